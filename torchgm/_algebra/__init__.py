@@ -1,0 +1,1 @@
+"""Gaussian laws, likelihoods and single steps on them. No time loop."""

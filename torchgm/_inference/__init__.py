@@ -1,0 +1,1 @@
+"""Time loops, the engines, the gradient, and `GaussMarkov` in front of them."""

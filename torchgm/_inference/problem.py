@@ -1,0 +1,83 @@
+"""What goes into an engine, and what comes out.
+
+An engine is a module with three functions. `batch` is the broadcast batch shape::
+
+    log_likelihood(problem, batch, wanted) -> Evaluated
+    smooth(problem, batch, transitions) -> Smoothed
+    filter(problem, batch) -> Filtered          # proper priors only
+
+Engines neither raise on bad numbers nor warn. They report a `risk` for each series, and the
+caller decides what follows from it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Problem(NamedTuple):
+    """A model and its data as the user gave them: one dtype, any strides, nothing broadcast.
+
+    `...` broadcasts against `(*batch, T)`, and `*` against `batch`. No size is zero, except
+    that a factor may have no columns.
+    """
+
+    y: Tensor  # [*, T, m], NaN where missing
+    Phi: Tensor  # [..., n, n]
+    Q_sqrt: Tensor  # [..., n, k]
+    u: Tensor | None  # [..., n]
+    C: Tensor  # [..., m, n]
+    R_sqrt: Tensor | None  # [..., m, l], or None where R is given as R_std
+    R_std: Tensor | None  # [..., m], for R = diag(R_std)^2
+    d: Tensor | None  # [..., m]
+    mean: Tensor  # [*, n]
+    cov_sqrt: Tensor  # [*, n, j]
+    flat_basis: Tensor | None  # [*, n, q]
+
+
+# Maps a weight for each series, [*batch], to the gradient of the weighted sum of values: one
+# entry for each field of `Problem`, in that field's shape, or None if it was not wanted.
+Pullback = Callable[[Tensor], tuple[Tensor | None, ...]]
+
+
+class Evaluated(NamedTuple):
+    """The log-likelihood.
+
+    `risk` is the factor by which the backward recursion may have amplified rounding errors::
+
+        risk = max(peak(y_bar), max_j peak(column j of C_bar) * size_j)
+
+    `peak` is the largest magnitude at any step. `size_j` is the largest magnitude in row `j` of
+    `Q_sqrt`, `u`, `mean` and `cov_sqrt` and, under a flat prior, of the posterior mean and factor
+    of `x_0`. Both matter only to within a small factor. The risk is infinite or NaN if a
+    parameter is not finite, the data are infinite, or `C Q C^T + R` is singular to rounding error.
+    """
+
+    value: Tensor  # [*batch]
+    risk: Tensor  # broadcasts against [*batch]
+    undetermined: Tensor | None  # [*batch], the number of flat directions left free; None if none
+    pullback: Pullback | None  # None if no gradient was wanted
+
+
+class Smoothed(NamedTuple):
+    """The smoothed laws. Matrices that the batch shares may keep batch axes of size one."""
+
+    value: Tensor  # [*batch]
+    risk: Tensor
+    undetermined: Tensor | None
+    initial_mean: Tensor  # [*batch, n]
+    initial_cov_sqrt: Tensor  # [*, n, n]
+    mean: Tensor  # [*batch, T, n]
+    cov_sqrt: Tensor  # [*, T, n, n]
+    # On request, x_t given x_{t-1} and y: matrix and noise_sqrt [*, T, n, n], offset [*batch, T, n]
+    transitions: tuple[Tensor, Tensor, Tensor] | None
+
+
+class Filtered(NamedTuple):
+    """The filtered laws. A true forward recursion has no risk unless its input is bad."""
+
+    log_likelihoods: Tensor  # [*batch, T], log p(y_t | y_{1:t-1})
+    risk: Tensor
+    mean: Tensor  # [*batch, T, n]
+    cov_sqrt: Tensor  # [*, T, n, n]
