@@ -1,0 +1,247 @@
+"""The contract that every model keeps."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor, nn
+
+import torchgm as gm
+from torchgm.nn._checks import check_count, check_data, check_steps
+from torchgm.nn._quantity import Quantity
+from torchgm.nn._statistics import end_to_end
+
+if TYPE_CHECKING:
+    from torchgm._inference.forecast import Forecast
+
+Values = Mapping[str, Any]
+
+# A move that costs less log-likelihood than this is one that the data do not object to.
+_NEGLIGIBLE = 1e-4
+
+
+class StateSpaceModel(nn.Module):
+    """A module that owns parameters and builds a `GaussMarkov` from them, in the data's units.
+
+    A subclass holds its parameters as quantities (`Real`, `Variance`, ...), and writes
+    `distribution` and, to start from the data, `start`.
+
+    Throughout, `y` is `[..., T, obs_dim]` with NaN where missing, `inputs` is
+    `[..., T, input_dim]`, and `dt` is `[..., T]`, the time from the step before.
+
+    Attributes:
+        obs_dim: The number of values observed at each step.
+        input_dim: The number of inputs at each step; 0 if the model takes none.
+        num_series: None if all series share the parameters. Otherwise `y` is
+            `[num_series, T, obs_dim]`, every parameter has a leading axis of that size, and the
+            likelihood of series `i` depends on row `i` alone.
+        continuous_time: Whether the model takes `dt`. Others need evenly spaced steps.
+        initialized: A boolean buffer: whether `initialize` has run.
+    """
+
+    continuous_time: bool = False
+    initialized: Tensor
+
+    def __init__(
+        self, *, obs_dim: int = 1, input_dim: int = 0, num_series: int | None = None
+    ) -> None:
+        super().__init__()
+        self.obs_dim = check_count("obs_dim", obs_dim)
+        self.input_dim = check_count("input_dim", input_dim, least=0)
+        self.num_series = None if num_series is None else check_count("num_series", num_series)
+        self.register_buffer("initialized", torch.tensor(False))
+
+    def distribution(
+        self, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> gm.GaussMarkov:
+        """The law of states and observations under the current parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define distribution()")
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        """Choose starting values and scales; `initialize` calls this without gradients.
+
+        There is one series for each set of parameters: `y` is `[T, obs_dim]` or
+        `[num_series, T, obs_dim]`. Series that share a set lie end to end, with NaN between.
+        """
+
+    def forward(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> Tensor:
+        """The log-likelihood of each series, `[...]`."""
+        return self._distribution_for(y, inputs, dt).log_prob(y)
+
+    @torch.no_grad()
+    def initialize(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> Self:
+        """Move to the dtype and device of `y`, and start from values that suit it.
+
+        Raw parameters are then of order one, whatever the data's units. Values given through
+        `assign` or `freeze` are kept.
+        """
+        check_data(self, y)
+        check_steps(self, y.shape[-2], 0, inputs, dt)
+        if y.isinf().any() or y.isnan().all():
+            raise ValueError("y must have at least one observed value, and no infinite ones")
+        self.to(y.device, y.dtype)
+        if inputs is not None:
+            inputs = inputs.to(y).expand(*y.shape[:-1], -1)
+        if dt is not None:
+            dt = dt.to(y).expand(y.shape[:-1])
+        if self.num_series is None:
+            y = end_to_end(y)
+            inputs = None if inputs is None else end_to_end(inputs)
+            dt = None if dt is None else end_to_end(dt[..., None])[..., 0]
+        self.start(y, inputs, dt)
+        self.initialized.fill_(True)
+        return self
+
+    def forecast(
+        self, y: Tensor, horizon: int, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> Forecast:
+        """The next `horizon` steps. `inputs` and `dt` cover all `T + horizon` steps."""
+        horizon = check_count("horizon", horizon)
+        return self._distribution_for(y, inputs, dt, horizon).forecast(y, horizon)
+
+    def components(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> dict[str, gm.Gaussian]:
+        """The parts of the fit given all of `y`, each a law over `[..., T]` of size `obs_dim`.
+
+        Their means add up to `y` where it is observed; `.quantile` gives bands. The part called
+        "noise", if there is one, is the observation noise.
+        """
+        ssm = self._distribution_for(y, inputs, dt)
+        posterior = ssm.smooth(y)
+        matrix, offset = ssm.observation.matrix, ssm.observation.offset
+        signal = project(matrix, offset, posterior.mean, posterior.cov_sqrt)
+        return {"signal": signal, "noise": remainder(y, signal, ssm.observation.noise_sqrt)}
+
+    def quantities(self) -> dict[str, Quantity]:
+        """The modules that hold the named parameters."""
+        return {name: part for name, part in self.named_modules() if isinstance(part, Quantity)}
+
+    def estimates(self) -> dict[str, Tensor]:
+        """The parameters by name, in the data's units, differentiable in the raw ones."""
+        return {name: quantity.value for name, quantity in self.quantities().items()}
+
+    def assign(self, values: Values) -> Self:
+        """Set parameters by name, in the data's units. NaN or None leaves an entry as it is."""
+        for name, value in values.items():
+            self._quantity(name).assign(value, name=name)
+        return self
+
+    def freeze(self, values: Values | str) -> Self:
+        """Set parameters as `assign` does, and keep those entries out of training.
+
+        A name alone freezes that parameter where it stands.
+        """
+        if isinstance(values, str):
+            values = {values: self._quantity(values).value}
+        for name, value in values.items():
+            self._quantity(name).assign(value, name=name, freeze=True)
+        return self
+
+    def unfreeze(self, name: str) -> Self:
+        """Let a parameter be trained again, from where it stands."""
+        self._quantity(name).unfreeze()
+        return self
+
+    def free_entries(self) -> dict[str, Tensor]:
+        """For each trainable item of `named_parameters()`, a mask of the entries not frozen."""
+        frozen = {id(quantity.raw): quantity.frozen for quantity in self.quantities().values()}
+        return {
+            name: ~frozen.get(id(raw), torch.zeros_like(raw, dtype=torch.bool))
+            for name, raw in self.named_parameters()
+            if raw.requires_grad
+        }
+
+    @property
+    def num_free_parameters(self) -> int:
+        """How many numbers training chooses, over all series."""
+        return sum(int(mask.sum()) for mask in self.free_entries().values())
+
+    @property
+    def num_flat_states(self) -> int:
+        """How many directions of each series' initial state have the flat prior."""
+        like = next(self.parameters(), torch.empty(0))
+        inputs = like.new_zeros(1, self.input_dim) if self.input_dim else None
+        dt = like.new_ones(1) if self.continuous_time else None
+        basis = self.distribution(inputs=inputs, dt=dt).initial.flat_basis
+        return 0 if basis is None else basis.shape[-1]
+
+    @torch.no_grad()
+    def at_boundary(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> dict[str, Tensor]:
+        """For each of `estimates()`, a mask of the entries at the edge of their range.
+
+        An entry is there if moving it all but onto the edge, such as a variance to zero, costs
+        no likelihood. That takes one evaluation for each bounded entry.
+        """
+        trial = copy.deepcopy(self)
+
+        def log_likelihood() -> Tensor:
+            value = trial(y, inputs=inputs, dt=dt)
+            return value.sum() if self.num_series is None else value
+
+        least = log_likelihood() - _NEGLIGIBLE
+
+        def costs_nothing() -> Tensor:
+            try:
+                return log_likelihood() >= least
+            except gm.NumericalError:
+                return torch.zeros_like(least, dtype=torch.bool)
+
+        masks = {name: torch.zeros_like(x, dtype=torch.bool) for name, x in self.estimates().items()}
+        return masks | {name: x.probe_edge(costs_nothing) for name, x in trial.quantities().items()}
+
+    def select(self, series: Sequence[int] | Tensor) -> Self:
+        """A copy with the parameters of these series only; shared ones are copied whole."""
+        chosen = copy.deepcopy(self)
+        if self.num_series is not None:
+            index = torch.as_tensor(series, dtype=torch.long)
+            chosen.num_series = len(index)
+            for quantity in chosen.quantities().values():
+                quantity.select(index)
+        return chosen
+
+    def _quantity(self, name: str) -> Quantity:
+        known = self.quantities()
+        if name not in known:
+            raise ValueError(f"no parameter {name!r} to set; this model has {', '.join(known)}")
+        return known[name]
+
+    def _distribution_for(
+        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, horizon: int = 0
+    ) -> gm.GaussMarkov:
+        check_data(self, y)
+        check_steps(self, y.shape[-2], horizon, inputs, dt)
+        dtype = next(self.parameters(), y).dtype
+        if y.dtype != dtype:
+            raise TypeError(
+                f"y is {y.dtype} but the model is {dtype}: "
+                f"call model.initialize(y) or model.to({y.dtype})"
+            )
+        steps = y.shape[-2] + horizon
+        return self.distribution(
+            inputs=None if inputs is None else inputs[..., :steps, :].to(dtype),
+            dt=None if dt is None else dt[..., :steps].to(dtype),
+        )
+
+
+def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> gm.Gaussian:
+    """The law of `matrix x + offset`."""
+    mean = (matrix @ mean[..., None])[..., 0]
+    return gm.Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)
+
+
+def remainder(y: Tensor, signal: gm.Gaussian, noise_sqrt: Tensor) -> gm.Gaussian:
+    """The law of the observation noise: `y - signal` where observed, and its prior elsewhere."""
+    missing = y.isnan()
+    mean = torch.where(missing, 0, y.nan_to_num() - signal.mean)
+    rows = missing[..., None].expand(*mean.shape, 1)
+    return gm.Gaussian(mean, torch.cat([signal.cov_sqrt * ~rows, noise_sqrt * rows], -1))

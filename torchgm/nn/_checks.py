@@ -1,0 +1,75 @@
+"""Checks on what users hand to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from torchgm.nn._base import StateSpaceModel
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_data(model: StateSpaceModel, y: Tensor) -> None:
+    if not isinstance(y, Tensor) or not y.is_floating_point():
+        got = y.dtype if isinstance(y, Tensor) else type(y).__name__
+        raise TypeError(f"y must be a floating-point tensor, got {got}")
+    if y.ndim < 2 or y.shape[-1] != model.obs_dim:
+        raise ValueError(f"y must have shape [..., T, {model.obs_dim}], got {list(y.shape)}")
+    if model.num_series is not None and y.shape[:-2] != (model.num_series,):
+        raise ValueError(
+            f"y must have shape [{model.num_series}, T, {model.obs_dim}], one series for each "
+            f"set of parameters, got {list(y.shape)}"
+        )
+
+
+def check_use(model: StateSpaceModel, inputs: Tensor | None, dt: Tensor | None) -> None:
+    """Refuse `inputs` or `dt` that the model would ignore, and `inputs` that it cannot use."""
+    name = type(model).__name__
+    for argument, value in [("inputs", inputs), ("dt", dt)]:
+        if value is not None and not isinstance(value, Tensor):
+            raise TypeError(f"{argument} must be a tensor, got {type(value).__name__}")
+    if dt is not None and not model.continuous_time:
+        raise ValueError(
+            f"dt was given, but this {name} needs evenly spaced steps: "
+            "mark skipped steps with NaN, or use a continuous-time model"
+        )
+    if inputs is not None and not model.input_dim:
+        raise ValueError(f"inputs were given, but this {name} was built with input_dim=0")
+    if model.input_dim and (inputs is None or inputs.shape[-2:][1:] != (model.input_dim,)):
+        got = "none" if inputs is None else list(inputs.shape)
+        raise ValueError(f"inputs must have shape [..., T, {model.input_dim}], got {got}")
+
+
+def check_steps(
+    model: StateSpaceModel, steps: int, horizon: int, inputs: Tensor | None, dt: Tensor | None
+) -> None:
+    """Require that `inputs` and `dt` cover the data and the horizon. A forecast may have spare."""
+    needed = steps + horizon
+    span = f"{needed} steps" + (f" ({steps} observed and {horizon} ahead)" if horizon else "")
+    if model.input_dim and inputs is None:
+        raise ValueError(f"inputs are missing: this model needs {model.input_dim} for {span}")
+    check_use(model, inputs, dt)
+    for name, value in [("inputs", inputs), ("dt", None if dt is None else dt[..., None])]:
+        if value is None:
+            continue
+        length = value.shape[-2] if value.ndim > 1 else 0
+        if length < needed or (length > needed and not horizon):
+            raise ValueError(f"{name} must cover {span}, got {length}")
+        bad = ~value[..., :needed, :].isfinite()
+        if bad.any():
+            step = int(bad.nonzero()[0, -2])
+            raise ValueError(f"{name} must be finite for {span}, but time index {step} is not")
