@@ -1,0 +1,30 @@
+"""What goes wrong with numbers, and the checks on shapes that every layer shares."""
+
+from torch import Tensor
+
+
+class NumericalError(ValueError):
+    """The numbers given have no finite answer, or none that floating point can reach."""
+
+
+class UndeterminedWarning(UserWarning):
+    """The data say nothing about some direction in which the prior is flat."""
+
+
+def expect_axes(name: str, value: object, *axes: str | int) -> None:
+    """Require a tensor whose last axes are `axes`: a size, or a name that stands for any size."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+    shape = value.shape
+    fits = len(shape) >= len(axes)
+    for i, axis in enumerate(axes, len(shape) - len(axes)):
+        fits = fits and (isinstance(axis, str) or axis == shape[i])
+    if not fits:
+        expected = ", ".join(map(str, axes))
+        raise ValueError(f"{name} must have shape [..., {expected}], got {list(shape)}")
+
+
+def expect_count(name: str, value: object) -> None:
+    """Require a positive whole number."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value!r}")

@@ -1,0 +1,125 @@
+"""Triangular square roots, and their derivatives.
+
+Autograd through `torch.linalg.qr` gives NaN for the rank-deficient matrices that every series
+has. So QR only ever sees detached values here, and the derivatives are attached afterwards.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import diagonal, eye, row_norms, widen
+from .transforms import differentiated, last_derivative
+
+
+def solve(L: Tensor, B: Tensor) -> Tensor:
+    """`L^-1 B`, for lower triangular `L`."""
+    return torch.linalg.solve_triangular(L, B, upper=False)
+
+
+def solve_transposed(L: Tensor, B: Tensor) -> Tensor:
+    """`L^-T B`, for lower triangular `L`."""
+    return torch.linalg.solve_triangular(L.mT, B, upper=True)
+
+
+def log_det(L: Tensor) -> Tensor:
+    """`log det L`, for triangular `L` with a positive diagonal."""
+    return diagonal(L).log().sum(-1)
+
+
+def _qr_by_reflectors(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Reduced QR from batched operations alone: accelerators build Q one matrix at a time."""
+    k, d = A.shape[-2:]
+    packed, tau = torch.geqrf(A)
+    Q = eye(k, A)[:, :d]
+    reflectors = packed.tril(-1) + Q
+    for i in reversed(range(d)):
+        v = reflectors[..., i, None]
+        Q = Q - tau[..., i, None, None] * v * (v.mT @ Q)
+    return Q, packed[..., :d, :].triu()
+
+
+def _signs(U: Tensor) -> Tensor:
+    return torch.ones_like(U[..., :1]).copysign(diagonal(U).unsqueeze(-1))
+
+
+def _factor(Z: Tensor) -> Tensor:
+    U = torch.linalg.qr(Z.detach().mT, mode="r").R
+    return (_signs(U) * U).mT
+
+
+def _factors(Z: Tensor) -> tuple[Tensor, Tensor]:
+    qr = torch.linalg.qr if Z.is_cpu else _qr_by_reflectors
+    V, U = qr(Z.detach().mT)
+    signs = _signs(U)
+    return (signs * U).mT, signs * V.mT
+
+
+def lq(Z: Tensor) -> tuple[Tensor, Tensor]:
+    """`Z = L W` for `Z` of full row rank, `[..., d, k]`. Derivatives of all orders are exact.
+
+    `L` is lower triangular with a positive diagonal, `[..., d, d]`, and `W` has orthonormal rows,
+    `[..., d, k]`.
+    """
+    L, W = _factors(Z)
+    if not differentiated(Z):
+        return L, W
+    # X X^T is the identity in value, so this Cholesky factor costs no accuracy.
+    X = W + solve(L, Z - Z.detach())
+    correction = torch.linalg.cholesky_ex(X @ X.mT).L
+    return L @ correction, solve(correction, X)
+
+
+def triangularize(Z: Tensor) -> Tensor:
+    """The `L` of `lq`: `L L^T = Z Z^T`, for `Z` of full row rank."""
+    return lq(Z)[0] if differentiated(Z) else _factor(Z)
+
+
+class _Compress(torch.autograd.Function):
+    """`L = Z W^T` with `W` held constant, which gives `L L^T` the derivative of `Z Z^T`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(Z: Tensor, L: Tensor, W: Tensor) -> Tensor:
+        return L.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        Z, _, W = inputs
+        ctx.save_for_backward(W, Z)
+        ctx.save_for_forward(W, Z)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return grad @ last_derivative(*ctx.saved_tensors), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0] @ last_derivative(*ctx.saved_tensors).mT
+
+
+def compress(Z: Tensor) -> Tensor:
+    """A lower triangular `L` with `L L^T = Z Z^T`, at any rank: `[..., d, k]` to `[..., d, d]`.
+
+    The first derivative is right for whatever depends on `L` through `L L^T`. The second would
+    be wrong, so it raises.
+    """
+    Z = widen(Z, Z.shape[-2])
+    return _Compress.apply(Z, *_factors(Z)) if differentiated(Z) else _factor(Z)
+
+
+def entrywise(L: Tensor) -> Tensor:
+    """A result of `compress`, with a derivative that is right entry by entry where one exists.
+
+    That is where `L` has full rank. Turning `L` by a skew matrix leaves `L L^T` alone, and the
+    turn taken here is the one that keeps `L` triangular.
+    """
+    if not differentiated(L):
+        return L
+    value = L.detach()
+    floor = torch.finfo(L.dtype).eps ** (1 / 3) * row_norms(value)
+    regular = (diagonal(value) > floor).all(-1)[..., None, None]
+    upper = solve(value.where(regular, eye(L.shape[-1], L)), L - value).triu(1) * regular
+    return L - value @ (upper - upper.mT)

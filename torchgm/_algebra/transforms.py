@@ -1,0 +1,69 @@
+"""What the code must know about autograd and `torch.func` to stay right under them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def transformed() -> bool:
+    """Whether a `torch.func` transform or forward mode is active."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def differentiated(*tensors: Tensor | None) -> bool:
+    """Whether anyone may ask for a derivative in one of `tensors`."""
+    return transformed() or (
+        torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
+    )
+
+
+class _AnySample(torch.autograd.Function):
+    @staticmethod
+    def forward(mask: Tensor) -> Tensor:
+        return mask.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], mask: Tensor) -> tuple[Tensor, None]:
+        return _AnySample.apply(mask.any(in_dims[0])), None
+
+
+def peek(mask: Tensor) -> Tensor:
+    """`mask` in a form that Python may branch on: under `vmap`, true where any sample is."""
+    return _AnySample.apply(mask) if transformed() else mask
+
+
+def anywhere(mask: Tensor) -> bool:
+    """`mask.any()` as a Python value, under `vmap` too."""
+    return bool(peek(mask.any()))
+
+
+class _LastDerivative(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, source: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError(
+            "torchgm differentiates log_prob twice and its other results once; "
+            "a higher derivative was asked for"
+        )
+
+    jvp = backward
+
+
+def last_derivative(value: Tensor, source: Tensor) -> Tensor:
+    """`value`, which depends on `source` in a way not recorded: differentiating it raises."""
+    return _LastDerivative.apply(value, source) if differentiated(source) else value
