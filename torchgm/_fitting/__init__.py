@@ -1,0 +1,1 @@
+"""Maximum likelihood: the optimiser, and what is reported about a fit."""
