@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 import torchgm as gm
-from torchgm.nn._checks import check_count, check_data, check_steps
-from torchgm.nn._quantity import Quantity
-from torchgm.nn._statistics import end_to_end
+
+from ._checks import check_count, check_data, check_steps
+from ._matrices import times
+from ._quantity import Quantity
+from ._statistics import end_to_end
 
 if TYPE_CHECKING:
     from torchgm._inference.forecast import Forecast
@@ -66,6 +68,13 @@ class StateSpaceModel(nn.Module):
         There is one series for each set of parameters: `y` is `[T, obs_dim]` or
         `[num_series, T, obs_dim]`. Series that share a set lie end to end, with NaN between.
         """
+
+    def configure(self, values: Values | None = None, frozen: Values | None = None) -> None:
+        """End a constructor: copy each quantity for `num_series`, then `assign` and `freeze`."""
+        if self.num_series is not None:
+            for quantity in self.quantities().values():
+                quantity.repeat(self.num_series)
+        self.assign(values or {}).freeze(frozen or {})
 
     def forward(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -130,9 +139,7 @@ class StateSpaceModel(nn.Module):
 
     def assign(self, values: Values) -> Self:
         """Set parameters by name, in the data's units. NaN or None leaves an entry as it is."""
-        for name, value in values.items():
-            self._quantity(name).assign(value, name=name)
-        return self
+        return self._set(values, freeze=False)
 
     def freeze(self, values: Values | str) -> Self:
         """Set parameters as `assign` does, and keep those entries out of training.
@@ -141,9 +148,7 @@ class StateSpaceModel(nn.Module):
         """
         if isinstance(values, str):
             values = {values: self._quantity(values).value}
-        for name, value in values.items():
-            self._quantity(name).assign(value, name=name, freeze=True)
-        return self
+        return self._set(values, freeze=True)
 
     def unfreeze(self, name: str) -> Self:
         """Let a parameter be trained again, from where it stands."""
@@ -196,7 +201,9 @@ class StateSpaceModel(nn.Module):
             except gm.NumericalError:
                 return torch.zeros_like(least, dtype=torch.bool)
 
-        masks = {name: torch.zeros_like(x, dtype=torch.bool) for name, x in self.estimates().items()}
+        masks = {
+            name: torch.zeros_like(x, dtype=torch.bool) for name, x in self.estimates().items()
+        }
         return masks | {name: x.probe_edge(costs_nothing) for name, x in trial.quantities().items()}
 
     def select(self, series: Sequence[int] | Tensor) -> Self:
@@ -208,6 +215,19 @@ class StateSpaceModel(nn.Module):
             for quantity in chosen.quantities().values():
                 quantity.select(index)
         return chosen
+
+    def _set(self, values: Values, freeze: bool) -> Self:
+        chosen = _flatten(values)
+        for name in chosen:
+            self._quantity(name)
+        # One quantity may be stored relative to an earlier one, so go in the model's order.
+        before = {name: x.detach().clone() for name, x in self.estimates().items()}
+        for name, quantity in self.quantities().items():
+            if name in chosen:
+                quantity.assign(chosen[name], freeze=freeze, name=name)
+            elif not torch.equal(quantity.value, before[name]):
+                quantity.raw.detach().copy_(quantity.encode(before[name]).detach())
+        return self
 
     def _quantity(self, name: str) -> Quantity:
         known = self.quantities()
@@ -233,9 +253,20 @@ class StateSpaceModel(nn.Module):
         )
 
 
+def _flatten(values: Values, prefix: str = "") -> dict[str, Any]:
+    """Read `{"noise": {"variance": 1}}`, as a config writes it, as `{"noise.variance": 1}`."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"expected values by name, as in {{'noise.variance': 1.0}}, got {values!r}")
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        name = prefix + key
+        flat |= _flatten(value, name + ".") if isinstance(value, Mapping) else {name: value}
+    return flat
+
+
 def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> gm.Gaussian:
     """The law of `matrix x + offset`."""
-    mean = (matrix @ mean[..., None])[..., 0]
+    mean = times(matrix, mean)
     return gm.Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)
 
 

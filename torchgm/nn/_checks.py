@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,18 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def as_list(value: Any, repeats: int = 1) -> list[Any]:
+    """The items of a sequence, or a lone value repeated."""
+    several = isinstance(value, Sequence) and not isinstance(value, str)
+    return list(value) if several else [value] * repeats
+
+
+def check_orders(name: str, value: Any, letters: str) -> list[int]:
+    if len(as_list(value)) != len(letters.split(",")):
+        raise ValueError(f"{name} must be ({letters}), got {value!r}")
+    return [check_count(f"each of {name}", order, least=0) for order in value]
 
 
 def check_data(model: StateSpaceModel, y: Tensor) -> None:

@@ -1,0 +1,7 @@
+# A random walk seen through noise.
+_target_: torchgm.nn.Structural
+trend: level
+input_dim: auto
+num_series: auto  # null: all series share one set of parameters
+values: {}  # starting values, as in +model.values.noise.variance=0.1
+frozen: {}  # fixed values, as in +model.frozen.noise.variance=0.1

@@ -1,0 +1,40 @@
+"""Modules that own parameters and build a `GaussMarkov`."""
+
+from ._additive import Additive
+from ._arima import ARIMA, ARMA
+from ._base import StateSpaceModel
+from ._component import Block, Component
+from ._dense import LinearGaussianSSM
+from ._entrywise import Bounded, Positive, Real, Variance
+from ._layers import InitialLayer, ObservationLayer, TransitionLayer
+from ._multivariate import VAR, DynamicFactor
+from ._patterns import Cycle, Level, Noise, Seasonal, Trend
+from ._regression import DriftingRegression, Regression
+from ._structural import Structural
+
+__all__ = [
+    "ARIMA",
+    "ARMA",
+    "VAR",
+    "Additive",
+    "Block",
+    "Bounded",
+    "Component",
+    "Cycle",
+    "DriftingRegression",
+    "DynamicFactor",
+    "InitialLayer",
+    "Level",
+    "LinearGaussianSSM",
+    "Noise",
+    "ObservationLayer",
+    "Positive",
+    "Real",
+    "Regression",
+    "Seasonal",
+    "StateSpaceModel",
+    "Structural",
+    "TransitionLayer",
+    "Trend",
+    "Variance",
+]

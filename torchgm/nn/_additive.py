@@ -1,0 +1,145 @@
+"""A model that is a sum of independent components."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import cast
+
+import torch
+from torch import Tensor
+
+import torchgm as gm
+
+from ._base import StateSpaceModel, Values, project, remainder
+from ._checks import check_use
+from ._component import Block, Component
+from ._matrices import block_diagonal, join
+from ._regression import Regression
+from ._statistics import differenced
+
+
+class Additive(StateSpaceModel):
+    """`y_t` is the sum of the components, whose states are stacked in the order given.
+
+    Args:
+        components: Components by name. Parameters are then called `"<name>.<parameter>"`.
+        obs_dim, input_dim: Those of the components, unless given.
+        num_series: None to share the parameters, or the number of series with a set each.
+        values: Starting values by name, as for `assign`.
+        frozen: Fixed values by name, as for `freeze`.
+    """
+
+    def __init__(
+        self,
+        components: Mapping[str, Component],
+        *,
+        obs_dim: int | None = None,
+        input_dim: int | None = None,
+        num_series: int | None = None,
+        values: Values | None = None,
+        frozen: Values | None = None,
+    ) -> None:
+        parts = components.values() if isinstance(components, Mapping) else ()
+        if not parts or not all(isinstance(part, Component) for part in parts):
+            raise TypeError("components must map names to components, as in {'level': Level()}")
+        super().__init__(
+            obs_dim=max(part.obs_dim for part in parts) if obs_dim is None else obs_dim,
+            input_dim=max(part.input_dim for part in parts) if input_dim is None else input_dim,
+            num_series=num_series,
+        )
+        for name, part in components.items():
+            if part.obs_dim != self.obs_dim or part.input_dim not in (0, self.input_dim):
+                raise ValueError(
+                    f"component {name!r} has obs_dim={part.obs_dim}, input_dim={part.input_dim}, "
+                    f"but the model has obs_dim={self.obs_dim}, input_dim={self.input_dim}"
+                )
+            self.add_module(name, part)
+        self._names = tuple(components)
+        self.continuous_time = all(part.continuous_time for part in parts)
+        self.configure(values, frozen)
+
+    def distribution(
+        self, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> gm.GaussMarkov:
+        check_use(self, inputs, dt)
+        blocks = [part.block(inputs, dt) for part in self._parts().values()]
+        like = next(x for block in blocks for x in block if x is not None)
+        dynamic = [block for block in blocks if block.matrix is not None]
+        if not dynamic:  # a chain needs a state, even one that is always zero
+            dynamic = [Block(like.new_zeros(1, 1), loading=like.new_zeros(self.obs_dim, 1))]
+        sizes = [cast(Tensor, block.matrix).shape[-1] for block in dynamic]
+
+        def gather(field: str, columns: int = 0) -> list[Tensor]:
+            found = [getattr(block, field) for block in dynamic]
+            pairs = zip(found, sizes, strict=True)
+            return [like.new_zeros(n, columns) if x is None else x for x, n in pairs]
+
+        cov_sqrt, basis = (
+            _at_start(block_diagonal(gather(field))) for field in ("initial_sqrt", "flat_basis")
+        )
+        initial = gm.Gaussian(
+            like.new_zeros(sum(sizes)), cov_sqrt, flat_basis=basis if basis.shape[-1] else None
+        )
+        drift = None
+        if any(block.state_offset is not None for block in dynamic):
+            pieces = zip(dynamic, gather("state_offset", 1), strict=True)
+            drift = join([u if b.state_offset is None else u[..., None] for b, u in pieces], -2)
+        transition = gm.LinearGaussian(
+            block_diagonal(gather("matrix")),
+            block_diagonal(gather("noise_sqrt")),
+            offset=None if drift is None else drift[..., 0],
+        )
+        stds = _present(block.noise_std for block in blocks) or [like.new_zeros(self.obs_dim)]
+        offsets = _present(block.offset for block in blocks)
+        observation = gm.LinearGaussian.diagonal(
+            join(gather("loading"), -1),
+            reduce(torch.hypot, stds),
+            offset=reduce(torch.add, offsets) if offsets else None,
+        )
+        return gm.GaussMarkov(initial, transition, observation)
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        def lags_beside(part: Component) -> list[int]:
+            return [lag for other in parts if other is not part for lag in other.lags]
+
+        parts = self._parts().values()
+        for part in parts:
+            if isinstance(part, Regression):
+                y = y - part.start_beside(y, inputs, lags_beside(part))
+        for part in parts:
+            if not isinstance(part, Regression):
+                part.start(differenced(y, lags_beside(part)), inputs, dt)
+
+    def components(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> dict[str, gm.Gaussian]:
+        ssm = self._distribution_for(y, inputs, dt)
+        posterior = ssm.smooth(y)
+        mean, cov_sqrt = posterior.mean, posterior.cov_sqrt
+        inputs, dt = (None if x is None else x.to(y.dtype) for x in (inputs, dt))
+        laws, first, noisy = {}, 0, False
+        for name, part in self._parts().items():
+            block = part.block(inputs, dt)
+            noisy |= block.noise_std is not None
+            if block.loading is not None or block.offset is not None:
+                loading = y.new_zeros(self.obs_dim, 0) if block.loading is None else block.loading
+                own = slice(first, first + loading.shape[-1])
+                laws[name] = project(loading, block.offset, mean[..., own], cov_sqrt[..., own, :])
+                first = own.stop
+        if noisy:
+            signal = project(ssm.observation.matrix, ssm.observation.offset, mean, cov_sqrt)
+            laws["noise"] = remainder(y, signal, ssm.observation.noise_sqrt)
+        return laws
+
+    def _parts(self) -> dict[str, Component]:
+        return {name: getattr(self, name) for name in self._names}
+
+
+def _present(tensors: Iterable[Tensor | None]) -> list[Tensor]:
+    return [x for x in tensors if x is not None]
+
+
+def _at_start(matrix: Tensor) -> Tensor:
+    """Drop the time axis, which an initial law does not have."""
+    return matrix[..., 0, :, :] if matrix.ndim > 2 else matrix

@@ -1,0 +1,161 @@
+"""A state-space model whose every matrix is learned."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+import torchgm as gm
+
+from . import _statistics as statistics
+from ._autoregression import stationary_cov
+from ._base import StateSpaceModel, Values
+from ._checks import check_choice, check_use
+from ._layers import InitialLayer, ObservationLayer, TransitionLayer
+from ._matrices import cholesky, eye, lower_inverse, times
+
+
+class LinearGaussianSSM(StateSpaceModel):
+    """The layers `initial`, `transition` and `observation`, as one model.
+
+    Args:
+        state_dim: The number of states.
+        obs_dim: The number of values at each step.
+        input_dim: The number of inputs, which drive both the states and the observations.
+        stable: Whether the transition is stable by construction.
+        prior: The law of `x_0`: "learned"; "stationary", that of a stable transition without
+            inputs; or "flat", for matrices that are frozen.
+        transition_noise, observation_noise: "full", "diagonal", "low_rank" or "scalar".
+        rank: That of low-rank noise.
+        transition_offset, observation_offset: Whether each has an offset.
+        num_series: None to share the parameters, or the number of series with a set each.
+        values: Starting values by name, as for `assign`.
+        frozen: Fixed values by name, as for `freeze`.
+    """
+
+    def __init__(
+        self,
+        state_dim: int,
+        obs_dim: int,
+        *,
+        input_dim: int = 0,
+        stable: bool = False,
+        prior: str = "learned",
+        transition_noise: str = "full",
+        observation_noise: str = "diagonal",
+        rank: int = 1,
+        transition_offset: bool = False,
+        observation_offset: bool = True,
+        num_series: int | None = None,
+        values: Values | None = None,
+        frozen: Values | None = None,
+    ) -> None:
+        super().__init__(obs_dim=obs_dim, input_dim=input_dim, num_series=num_series)
+        check_choice("prior", prior, ["learned", "stationary", "flat"])
+        if prior == "stationary" and not stable:
+            raise ValueError("prior='stationary' needs stable=True")
+        self.state_dim, self.prior = state_dim, prior
+        self.initial = InitialLayer(state_dim) if prior == "learned" else None
+        self.transition = TransitionLayer(
+            state_dim,
+            input_dim=input_dim,
+            stable=stable,
+            noise=transition_noise,
+            rank=rank,
+            offset=transition_offset,
+        )
+        self.observation = ObservationLayer(
+            state_dim,
+            obs_dim,
+            input_dim=input_dim,
+            noise=observation_noise,
+            rank=rank,
+            offset=observation_offset,
+        )
+        self.configure(values, frozen)
+
+    def distribution(
+        self, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> gm.GaussMarkov:
+        check_use(self, inputs, dt)
+        transition = self.transition(inputs)
+        return gm.GaussMarkov(self._prior(transition), transition, self.observation(inputs))
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        transition, observation = self.transition, self.observation
+        if observation.offset is not None:
+            observation.offset.start(statistics.average(y), statistics.spread(y))
+            y = y - observation.offset.value[..., None, :]
+        size = statistics.magnitude(y)[..., None]
+        if transition.matrix.given.isnan().all() and observation.matrix.given.isnan().all():
+            unit = self._start_from_subspace(y, size)
+        else:
+            unit = self._start_around_given(y, size)
+        if self.initial is not None:
+            self.initial.mean.start(0.0, unit[..., 0])
+            self.initial.noise.start(unit * eye(self.state_dim, y))
+        if transition.offset is not None:
+            transition.offset.start(0.0, unit[..., 0])
+        for layer, scale in (transition, unit), (observation, size):
+            if layer.input_matrix is not None and inputs is not None:
+                layer.input_matrix.start(0.0, scale / statistics.magnitude(inputs)[..., None, :])
+
+    def _start_from_subspace(self, y: Tensor, size: Tensor) -> Tensor:
+        """Take as states the summaries of the past that best predict what follows. Returns 1."""
+        window = math.ceil(self.state_dim / self.obs_dim) + 3
+        z, missing = y / size.mT, y.isnan().all(-1, keepdim=True)
+        past = statistics.lagged(z, range(window))
+        past = past @ lower_inverse(statistics.covariance_sqrt(past)).mT
+        future = statistics.lagged(z.flip(-2), range(window)).flip(-2)
+        future = future @ lower_inverse(statistics.covariance_sqrt(future)).mT
+        directions = torch.linalg.svd(future[..., 1:, :].mT @ past[..., :-1, :]).Vh
+        states = torch.where(missing, torch.nan, past @ directions[..., : self.state_dim, :].mT)
+        states = states / statistics.magnitude(states)[..., None, :]
+
+        matrices, errors = statistics.yule_walker(states, 1)
+        self.transition.matrix.start(matrices[..., 0, :, :], 1.0)
+        self.transition.noise.start(statistics.covariance_sqrt(errors))
+        loading = statistics.least_squares(y, states)
+        self.observation.matrix.start(loading, size)
+        surprise = y - statistics.shifted(states, 1) @ (loading @ matrices[..., 0, :, :]).mT
+        self.observation.noise.start(statistics.covariance_sqrt(surprise) / 2)
+        return y.new_ones(1, 1)
+
+    def _start_around_given(self, y: Tensor, size: Tensor) -> Tensor:
+        """Given entries fix what the states mean, so only find their size, `[..., 1, 1]`."""
+        matrix, identity = self.observation.matrix, eye(self.state_dim, y)
+        reach = matrix.given.nan_to_num().abs().amax(-1, keepdim=True)
+        unit = torch.where(reach > 0, size / reach, torch.nan).nanmean(-2, keepdim=True)
+        unit = unit.nan_to_num(1.0)
+        step = statistics.spread(statistics.differenced(y, [1]))[..., None] / 2
+        matrix.start(matrix.value / matrix.scale * size / unit, size / unit)
+        self.observation.noise.start(step * eye(self.obs_dim, y))
+        self.transition.noise.start(unit * (step / size).mean(-2, keepdim=True) * identity)
+        return unit
+
+    def _prior(self, transition: gm.LinearGaussian) -> gm.Gaussian:
+        if self.initial is not None:
+            return self.initial()
+        matrix = transition.matrix
+        identity = eye(self.state_dim, matrix)
+        mean = matrix.new_zeros(self.state_dim)
+        if self.prior == "flat":
+            if (
+                self.transition.matrix.raw.requires_grad
+                or self.observation.matrix.raw.requires_grad
+            ):
+                warnings.warn(
+                    "under a flat prior the likelihood can grow without bound as the matrices "
+                    "shrink: freeze transition.matrix and observation.matrix, or use another prior",
+                    stacklevel=2,
+                )
+            return gm.Gaussian(mean, identity[:, :0], flat_basis=identity)
+        cov_sqrt = cholesky(stationary_cov(matrix, transition.noise_sqrt))
+        if self.transition.offset is not None:
+            mean = times((identity - matrix).inverse(), self.transition.offset())
+        if self.num_series is not None:  # an initial law has no time axis
+            mean, cov_sqrt = mean.expand(cov_sqrt.shape[:-1])[:, 0], cov_sqrt[:, 0]
+        return gm.Gaussian(mean, cov_sqrt)

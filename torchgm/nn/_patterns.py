@@ -1,0 +1,186 @@
+"""The components of a structural model: level, trend, seasonal, cycle and noise."""
+
+import math
+from numbers import Real as Number
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from ._checks import check_count
+from ._component import Block, Component
+from ._entrywise import Bounded, Positive, Variance
+from ._matrices import eye
+from ._statistics import centred, differenced, length, spread
+
+
+def _step_variance(y: Tensor, lags: tuple[int, ...] = ()) -> Tensor:
+    """The variance of one series, `[...]`, once it is differenced."""
+    return spread(differenced(y, lags))[..., 0].square()
+
+
+def _matrix(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    return torch.stack([a, b, c, d], -1).unflatten(-1, (2, 2))
+
+
+class Level(Component):
+    """A random walk with the flat prior, whose steps have `variance`."""
+
+    lags = (1,)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.variance = Variance()
+
+    def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
+        std = self.variance.sqrt()
+        one = eye(1, std)
+        return Block(one, std[..., None, None], one, flat_basis=one)
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        self.variance.start(_step_variance(y, self.lags) / 8)
+
+
+class Trend(Component):
+    """A level that moves by a slope.
+
+    ::
+
+        level_t = level_{t-1} + slope_{t-1} + N(0, level_variance)
+        slope_t = damping slope_{t-1} + N(0, slope_variance)
+
+    The damping is one unless `damped`. A damped slope has its stationary prior; all else is flat.
+    """
+
+    lags = (1,)
+
+    def __init__(self, *, damped: bool = False) -> None:
+        super().__init__()
+        self.level_variance = Variance()
+        self.slope_variance = Variance()
+        self.damping = Bounded() if damped else None
+
+    def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
+        slope_std = self.slope_variance.sqrt()
+        noise_sqrt = torch.stack([self.level_variance.sqrt(), slope_std], -1).diag_embed()
+        unit = eye(2, noise_sqrt)
+        if self.damping is None:
+            return Block(torch.ones_like(unit).triu(), noise_sqrt, unit[:1], flat_basis=unit)
+        damping = self.damping()
+        one = torch.ones_like(damping)
+        stationary_std = slope_std * (1 - damping.square()).rsqrt()
+        return Block(
+            _matrix(one, one, 0 * one, damping),
+            noise_sqrt,
+            unit[:1],
+            initial_sqrt=stationary_std[..., None, None] * unit[:, 1:],
+            flat_basis=unit[:, :1],
+        )
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        variance = _step_variance(y, self.lags)
+        self.level_variance.start(variance / 8)
+        if self.damping is None:
+            self.slope_variance.start(variance / (32 * length(y)))
+        else:
+            self.slope_variance.start(variance / 64)
+            self.damping.start(0.9)
+
+
+class Seasonal(Component):
+    """A pattern that repeats every `period` steps, as harmonics that drift, with the flat prior.
+
+    Harmonic `j` is a pair of states that turns by `2 pi j / period` at each step. All states take
+    steps of the same `variance`.
+
+    Args:
+        period: Any real number of steps, from 2 up.
+        harmonics: At most `period / 2`. By default all of them up to a period of 12, else three.
+    """
+
+    def __init__(self, period: float, harmonics: int | None = None) -> None:
+        super().__init__()
+        if not isinstance(period, Number) or not 2 <= float(period) < math.inf:
+            raise ValueError(f"period must be a number of steps, at least 2, got {period!r}")
+        most = int(period // 2)
+        if harmonics is None:
+            harmonics = most if period <= 12 else 3
+        if check_count("harmonics", harmonics) > most:
+            raise ValueError(f"harmonics must be at most {most} for period {period}: {harmonics}")
+        self.period = float(period)
+        self.frequencies = [j / self.period for j in range(1, harmonics + 1)]
+        self.lags = (round(period),)
+        self.variance = Variance()
+
+    def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
+        std = self.variance.sqrt()
+        angles = [2 * math.pi * frequency for frequency in self.frequencies]
+        turns = [[[math.cos(a), math.sin(a)], [-math.sin(a), math.cos(a)]] for a in angles]
+        # A harmonic that turns by pi never shows its second state.
+        n = 2 * len(angles) - math.isclose(angles[-1], math.pi)
+        matrix = torch.block_diag(*std.new_tensor(turns))[:n, :n]
+        loading = std.new_tensor([[1.0, 0.0] * len(angles)])[:, :n]
+        unit = eye(n, std)
+        return Block(matrix, std[..., None, None] * unit, loading, flat_basis=unit)
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        over_a_season = _step_variance(y, self.lags) / 64
+        self.variance.start(over_a_season / (self.period * len(self.frequencies)))
+
+    def extra_repr(self) -> str:
+        return f"period={self.period:g}, harmonics={len(self.frequencies)}"
+
+
+class Cycle(Component):
+    """A stationary oscillation whose `period` is learned.
+
+    A pair of states turns by `2 pi / period`, shrinks by `damping` and takes steps of `variance`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.period = Positive(lower=2.0)
+        self.damping = Bounded()
+        self.variance = Variance()
+
+    def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
+        angle, damping, std = 2 * math.pi / self.period(), self.damping(), self.variance.sqrt()
+        cos, sin = damping * angle.cos(), damping * angle.sin()
+        unit = eye(2, std)
+        stationary_std = std * (1 - damping.square()).rsqrt()
+        return Block(
+            _matrix(cos, sin, -sin, cos),
+            std[..., None, None] * unit,
+            unit[:1],
+            initial_sqrt=stationary_std[..., None, None] * unit,
+        )
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        # The peak of the smoothed periodogram, among periods that the series repeats.
+        steps = max(y.shape[-2], 16)
+        power = torch.fft.rfft(centred(y).nan_to_num().mT, steps).abs().square()
+        width = steps // 64
+        power = avg_pool1d(power, 2 * width + 1, 1, width)[..., 0, 2:-1]
+        self.period.start(steps / (2 + power.argmax(-1).to(y.dtype)))
+        self.damping.start(0.85)
+        self.variance.start(_step_variance(y) / 4)
+
+
+class Noise(Component):
+    """Independent noise on each observation, of `variance`: `[]`, or `[obs_dim]` above one."""
+
+    continuous_time = True
+
+    def __init__(self, obs_dim: int = 1) -> None:
+        super().__init__()
+        self.obs_dim = check_count("obs_dim", obs_dim)
+        self.variance = Variance(obs_dim) if obs_dim > 1 else Variance()
+
+    def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
+        std = self.variance.sqrt()
+        return Block(noise_std=std if self.obs_dim > 1 else std[..., None])
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        # Whatever moves slowly is not noise, and differences remove it.
+        variance = torch.minimum(spread(y), spread(differenced(y, [1]))).square()
+        self.variance.start(variance.squeeze(-1) / 4)

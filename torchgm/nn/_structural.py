@@ -1,0 +1,84 @@
+"""The usual sums of components, from plain values."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ._additive import Additive
+from ._arima import ARMA
+from ._base import Values
+from ._checks import as_list, check_choice, check_orders
+from ._component import Component
+from ._patterns import Cycle, Level, Noise, Seasonal, Trend
+from ._regression import DriftingRegression, Regression
+
+
+class Structural(Additive):
+    """`y_t = trend + seasonal + cycle + arma + regression + noise`, for one value at each step.
+
+    Args:
+        trend: "level", "linear", "damped", or None for a constant `regression.intercept`.
+        period: The season in steps, several seasons, or None. One is called "seasonal", and
+            several "seasonal_7", "seasonal_365" and so on.
+        harmonics: How many for each period; see `Seasonal` for the default.
+        cycle: Whether to add a `Cycle`.
+        arma: The orders `(p, q)` of an `ARMA` component, if one is wanted.
+        input_dim: The number of regressors.
+        drifting: Whether their coefficients are random walks.
+        noise: Whether there is observation noise.
+        num_series, values, frozen: As for `Additive`.
+    """
+
+    def __init__(
+        self,
+        trend: str | None = "linear",
+        *,
+        period: float | Sequence[float] | None = None,
+        harmonics: int | Sequence[int | None] | None = None,
+        cycle: bool = False,
+        arma: Sequence[int] | None = None,
+        input_dim: int = 0,
+        drifting: bool = False,
+        noise: bool = True,
+        num_series: int | None = None,
+        values: Values | None = None,
+        frozen: Values | None = None,
+    ) -> None:
+        check_choice("trend", trend, ["level", "linear", "damped", None])
+        parts: dict[str, Component] = {}
+        if trend == "level":
+            parts["level"] = Level()
+        elif trend is not None:
+            parts["trend"] = Trend(damped=trend == "damped")
+        if period is not None:
+            parts |= _seasonals(period, harmonics)
+        if cycle:
+            parts["cycle"] = Cycle()
+        if arma is not None:
+            parts["arma"] = ARMA(*check_orders("arma", arma, "p, q"))
+        if drifting:
+            parts["drifting_regression"] = DriftingRegression(input_dim)
+        if trend is None or (input_dim and not drifting):
+            parts["regression"] = Regression(0 if drifting else input_dim, intercept=trend is None)
+        if noise:
+            parts["noise"] = Noise()
+        super().__init__(parts, num_series=num_series, values=values, frozen=frozen)
+
+
+def _seasonals(period: Any, harmonics: Any) -> dict[str, Seasonal]:
+    """One component for each period. A frequency that two share is left to the shorter."""
+    periods = as_list(period)
+    counts = as_list(harmonics, len(periods))
+    if len(counts) != len(periods):
+        raise ValueError(f"harmonics must have one entry for each of {periods}, got {counts}")
+    found: dict[str, Seasonal] = {}
+    for part in sorted(map(Seasonal, periods, counts), key=lambda part: part.period):
+        name = f"seasonal_{round(part.period)}" if len(periods) > 1 else "seasonal"
+        taken = [f for other in found.values() for f in other.frequencies]
+        part.frequencies = [
+            f for f in part.frequencies if not any(math.isclose(f, other) for other in taken)
+        ]
+        if name in found or not part.frequencies:
+            raise ValueError(f"period {part.period:g} repeats another of {periods}")
+        found[name] = part
+    return found
