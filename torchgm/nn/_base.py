@@ -115,6 +115,20 @@ class StateSpaceModel(nn.Module):
         horizon = check_count("horizon", horizon)
         return self._distribution_for(y, inputs, dt, horizon).forecast(y, horizon)
 
+    def signal(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> gm.Gaussian:
+        """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
+        ssm = self._distribution_for(y, inputs, dt)
+        posterior, observation = ssm.smooth(y), ssm.observation
+        return project(observation.matrix, observation.offset, posterior.mean, posterior.cov_sqrt)
+
+    def residuals(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> Tensor:
+        """Standardised one-step errors, shaped as `y`; NaN where missing or undetermined."""
+        return self._distribution_for(y, inputs, dt).filter(y).residuals
+
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> dict[str, gm.Gaussian]:
@@ -123,11 +137,9 @@ class StateSpaceModel(nn.Module):
         Their means add up to `y` where it is observed; `.quantile` gives bands. The part called
         "noise", if there is one, is the observation noise.
         """
-        ssm = self._distribution_for(y, inputs, dt)
-        posterior = ssm.smooth(y)
-        matrix, offset = ssm.observation.matrix, ssm.observation.offset
-        signal = project(matrix, offset, posterior.mean, posterior.cov_sqrt)
-        return {"signal": signal, "noise": remainder(y, signal, ssm.observation.noise_sqrt)}
+        signal = self.signal(y, inputs=inputs, dt=dt)
+        noise_sqrt = self._distribution_for(y, inputs, dt).observation.noise_sqrt
+        return {"signal": signal, "noise": remainder(y, signal, noise_sqrt)}
 
     def quantities(self) -> dict[str, Quantity]:
         """The modules that hold the named parameters."""
