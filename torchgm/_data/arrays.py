@@ -1,0 +1,65 @@
+"""From arrays, whose axes say what a table's columns would."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchgm._data.clock import Clock
+from torchgm._data.errors import DataError, check_size
+from torchgm._data.options import Options
+from torchgm._data.panel import Panel, Track
+
+
+def from_array(source: Any, inputs: Any, options: Options) -> Panel:
+    """`source` is `[T]`, `[T, m]` or `[B, T, m]`; so are `inputs`, with `T` or more rows."""
+    for name in ("time", "id", "inputs", "frequency"):
+        if getattr(options, name):
+            raise DataError(f"data.{name}= needs a table; this is an array")
+    values = _three_axes(source, "the array")
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise DataError("the array must have at least one value, and no infinite ones")
+    count, steps, width = values.shape
+    columns = options.columns or (["value"] if width == 1 else [f"value {i}" for i in range(width)])
+    if len(columns) != width:
+        raise DataError(f"data.columns= must give a name to each of the array's {width} columns")
+
+    known = np.empty((1, steps, 0)) if inputs is None else _three_axes(inputs, "inputs")
+    if len(known) not in (1, count) or known.shape[1] < steps or not np.isfinite(known).all():
+        raise DataError(
+            f"inputs must be finite, with at least {steps} rows for each of {count} series; "
+            f"got shape {list(known.shape)}"
+        )
+    times = pd.RangeIndex(1, steps + 1)
+    return Panel(
+        values=torch.from_numpy(values),
+        tracks=tuple(
+            Track(str(i) if count > 1 else None, steps, times, known[i % len(known)])
+            for i in range(count)
+        ),
+        clock=Clock("number", 1),
+        columns=tuple(columns),
+        given_inputs=tuple(f"input {i}" for i in range(known.shape[2])),
+        id_name="series" if count > 1 else None,
+        seasons=tuple(options.season or ()),
+    )
+
+
+def _three_axes(source: Any, name: str) -> np.ndarray:
+    if isinstance(source, torch.Tensor):
+        source = source.detach().cpu().to(torch.promote_types(source.dtype, torch.float64)).numpy()
+    try:
+        array = np.ma.asarray(source)
+    except ValueError:
+        raise DataError(f"{name} has rows of unequal length; pad them with NaN") from None
+    if array.dtype.kind not in "iufb" or not 1 <= array.ndim <= 3:
+        raise DataError(
+            f"{name} must hold real numbers as [T], [T, m] or [B, T, m]; "
+            f"got {array.dtype} of shape {list(array.shape)}"
+        )
+    check_size(array.size, f"the shape {list(array.shape)}")
+    filled = np.array(array.astype(float).filled(np.nan), order="C")
+    return (
+        filled[None, :, None] if filled.ndim == 1 else filled[None] if filled.ndim == 2 else filled
+    )

@@ -1,0 +1,68 @@
+"""Bytes to text."""
+
+import codecs
+import re
+
+import charset_normalizer
+
+from torchgm._data.errors import DataError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+_FOREIGN_FIELD = re.compile(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*")
+
+
+def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    """The text of a file, with `\\n` for every line end. A guess at a code page is noted."""
+    name = str(encoding or _marked(raw) or "utf-8")
+    try:
+        text = raw.decode(name)
+    except LookupError:
+        raise DataError(f"data.encoding={name} is unknown; try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        if encoding or _marked(raw):
+            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(f"row {line} is not {name} text; set data.encoding=") from None
+        text = _decode_legacy(raw, notes)
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4000])) > 8:
+        raise DataError("this is not a CSV, TSV, xlsx, Parquet or .npy file")
+    return re.sub("\r+\n|\r", "\n", text.replace("\0", "").lstrip("\ufeff"))
+
+
+def _marked(raw: bytes) -> str | None:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    # Digits in UTF-16 have a zero in every other byte.
+    even, odd = raw[0:2000:2], raw[1:2000:2]
+    for name, zeros, others in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
+            return name
+    return None
+
+
+def _decode_legacy(raw: bytes, notes: list[str]) -> str:
+    """Only names depend on the guess: digits and separators are alike in all these code pages."""
+    fields = list(dict.fromkeys(_FOREIGN_FIELD.findall(raw[:2_000_000])))[:500]
+    words = b" ".join(fields)
+    if 2 * sum(field.decode("utf-8", "ignore").encode() == field for field in fields) >= len(
+        fields
+    ):
+        notes.append("some bytes are not UTF-8 and were read as cp1252 (data.encoding=)")
+        text = raw.decode("utf-8", "surrogateescape")
+        stray = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+        return text.translate(stray)
+    name = "cp1252"
+    # Western text has accents here and there; other scripts have whole words of high bytes.
+    if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f].){2}", words):
+        best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
+        name = best.encoding if best else name
+    example = fields[0].decode(name, "replace").strip()
+    notes.append(f"not UTF-8: read as {name}, giving {example!r}; if wrong, set data.encoding=")
+    return raw.decode(name, "replace")

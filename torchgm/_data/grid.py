@@ -1,0 +1,153 @@
+"""Lay rows out on steps: sorted, with repeats settled and skipped times as gaps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchgm._data.clock import Clock, find_clock, named_clock
+from torchgm._data.errors import DataError, check_size, count, show
+from torchgm._data.options import Options
+
+
+@dataclass(frozen=True)
+class Rows:
+    """For each row: its number in the file, its series (from 0), its time and its numbers."""
+
+    numbers: np.ndarray
+    series: np.ndarray
+    times: pd.Index
+    cells: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> "Rows":
+        return Rows(self.numbers[index], self.series[index], self.times[index], self.cells[index])
+
+    @property
+    def within(self) -> np.ndarray:
+        """Whether each row but the first continues the series of the one before."""
+        return self.series[1:] == self.series[:-1]
+
+    def at(self, position: int | np.integer) -> str:
+        return f"row {self.numbers[position]} ({show(self.times[int(position)])})"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """For each series, its times and its `[steps, columns]` numbers, with NaN at gaps."""
+
+    clock: Clock
+    times: list[pd.Index]
+    cells: list[np.ndarray]
+    unevenness: str  # where the spacing first breaks, if it does
+
+
+def lay_out(rows: Rows, options: Options, notes: list[str]) -> Grid:
+    rows = rows[np.lexsort((pd.factorize(rows.times, sort=True)[0], rows.series))]
+    if options.frequency is None:
+        clock = find_clock(rows.times, rows.within)
+        if clock.regular:
+            _refuse_stray_time(rows, clock)
+    else:
+        clock = named_clock(options.frequency, rows.times, rows.within)
+    first = np.flatnonzero(np.append(True, ~rows.within))
+    snapped = clock.regular and not clock.fits(rows.times, rows.within)
+    if snapped:
+        notes.append(f"times were moved onto steps ({clock.name})")
+        clock = replace(clock, day=1)
+        rows = replace(rows, times=_snap(rows.times, clock))
+    steps = _steps(rows, clock, first)
+    rows, steps = _settle_repeats(rows, steps, options, notes)
+    _check_span(rows, steps)
+
+    times, cells = [], []
+    for part in np.split(np.arange(len(steps)), np.flatnonzero(~rows.within) + 1):
+        own, at = rows.times[part[0] : part[-1] + 1], steps[part]
+        filled = np.full((at[-1] + 1, rows.cells.shape[1]), np.nan)
+        filled[at] = rows.cells[part]
+        if len(own) < len(filled):
+            skipped = np.setdiff1d(np.arange(len(filled)), at)
+            own = own.append(clock.after(own[:1], skipped))[np.argsort(np.append(at, skipped))]
+        times.append(own)
+        cells.append(filled)
+    if gaps := sum(map(len, times)) - len(steps):
+        widest = np.diff(steps).argmax()
+        notes.append(
+            f"gaps at {count(gaps, 'skipped time')}; the longest follows {rows.at(widest)}"
+        )
+    return Grid(clock, times, cells, "" if clock.regular else _unevenness(rows, clock))
+
+
+def _snap(times: pd.Index, clock: Clock) -> pd.Index:
+    """Each time's own day, week, month, quarter or year; for finer steps, the nearest one."""
+    ratio = clock.ticks(times) / clock.step
+    steps = np.round(ratio) if clock.unit in ("second", "number") else np.floor(ratio)
+    if not isinstance(times, pd.DatetimeIndex):
+        return clock.after(pd.Index([0]), steps)
+    zero = pd.DatetimeIndex(["1970-01-05" if "day" in clock.unit else "1970-01-01"])
+    if times.tz and clock.unit == "second":
+        return clock.after(zero.tz_localize("UTC").tz_convert(times.tz), steps)
+    return clock.after(zero.tz_localize(times.tz), steps)
+
+
+def _steps(rows: Rows, clock: Clock, first: np.ndarray) -> np.ndarray:
+    """Each row's step in its series, from 0."""
+    if clock.regular:
+        moves = np.round(np.diff(clock.ticks(rows.times)) / clock.step)
+    else:
+        moves = np.asarray(rows.times[1:] != rows.times[:-1], dtype=float)
+    total = np.append(0, np.cumsum(np.where(rows.within, moves, 0)))
+    return np.minimum(total - total[first][rows.series], 2.0**62).astype(np.int64)
+
+
+def _settle_repeats(
+    rows: Rows, steps: np.ndarray, options: Options, notes: list[str]
+) -> tuple[Rows, np.ndarray]:
+    repeat = np.append(False, rows.within & (np.diff(steps) == 0))
+    if not repeat.any():
+        return rows, steps
+    if options.duplicates is None:
+        at = repeat.argmax()
+        raise DataError(
+            f"rows {rows.numbers[at - 1]} and {rows.numbers[at]} have the same time, "
+            f"{show(rows.times[at])}. If they belong to different series, name the column that "
+            "tells them apart with data.id=; if not, set data.duplicates=mean, sum, first or last"
+        )
+    groups = pd.DataFrame(rows.cells).groupby(np.cumsum(~repeat))
+    merged = groups.agg(options.duplicates).where(groups.count() > 0)
+    notes.append(f"took the {options.duplicates} at repeated times ({count(repeat.sum(), 'row')})")
+    return replace(rows[~repeat], cells=merged.to_numpy()), steps[~repeat]
+
+
+def _refuse_stray_time(rows: Rows, clock: Clock) -> None:
+    """A mistyped year leaves a time or two further from the rest than the rest are long."""
+    ticks, where = np.unique(clock.ticks(rows.times), return_index=True)
+    if len(ticks) < 10:
+        return
+    gaps = np.diff(ticks)
+    cut = int(gaps.argmax()) + 1
+    if gaps.max() > max(gaps.sum() / 2, 20 * clock.step) and min(cut, len(ticks) - cut) <= 2:
+        stray, near = (cut - 1, cut) if cut <= 2 else (cut, cut - 1)
+        raise DataError(
+            f"{rows.at(where[stray])} is {gaps.max() / clock.step:,.0f} steps away from the nearest "
+            f"time, in {rows.at(where[near])}. Correct it, or if it is right, confirm the step "
+            f"with data.frequency={clock.name.removeprefix('every ').replace(' ', '')}"
+        )
+
+
+def _check_span(rows: Rows, steps: np.ndarray) -> None:
+    cause = f"{rows.series[-1] + 1:,} series of up to {steps.max() + 1:,} steps"
+    if len(steps) > 1 and np.diff(steps).max() > 1:
+        widest = np.diff(steps).argmax()
+        cause = f"the gap from {rows.at(widest)} to {rows.at(widest + 1)}, in {cause},"
+    check_size((rows.series[-1] + 1.0) * (steps.max() + 1.0) * rows.cells.shape[1], cause)
+
+
+def _unevenness(rows: Rows, clock: Clock) -> str:
+    ratios = np.diff(clock.ticks(rows.times)) / clock.step
+    off = rows.within & (abs(ratios - np.round(ratios)) > 0.02)
+    if not off.any():
+        off = rows.within & (ratios != 1)
+    if not off.any():
+        return "data.frequency=irregular is set"
+    at = off.argmax()
+    return f"{rows.at(at + 1)} comes {ratios[at]:.3g} typical steps after {rows.at(at)}"

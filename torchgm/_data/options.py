@@ -1,0 +1,86 @@
+"""The overrides that settle what a file leaves open."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Literal
+
+from torchgm._data.errors import DataError, listing
+
+_CHOICES = {
+    "dayfirst": (True, False),
+    "decimal": ("point", "comma"),
+    "duplicates": ("mean", "sum", "first", "last"),
+}
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None means "find out". An empty list of names means "there is none"."""
+
+    time: list[str] | None = None
+    columns: list[str] | None = None
+    id: list[str] | None = None
+    inputs: list[str] | None = None
+    frequency: str | float | None = None
+    season: list[float] | None = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    missing: list[str] | None = None
+    duplicates: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+
+    @classmethod
+    def parse(cls, given: dict[str, Any]) -> Options:
+        """Check the options as a user typed them, and bring each to one form."""
+        if unknown := [name for name in given if name not in OPTIONS]:
+            raise DataError(f"no option {listing(unknown)}; there are {', '.join(OPTIONS)}")
+        given = {name: value for name, value in given.items() if value is not None}
+        for name in given.keys() & {"time", "columns", "id", "inputs", "missing"}:
+            given[name] = [str(item) for item in _as_list(given[name])]
+        if "season" in given:
+            given["season"] = [_period(item) for item in _as_list(given["season"])]
+        if "decimal" in given:
+            given["decimal"] = {".": "point", ",": "comma"}.get(
+                str(given["decimal"]), given["decimal"]
+            )
+        if "separator" in given:
+            given["separator"] = _separator(str(given["separator"]))
+        for name, choices in _CHOICES.items():
+            if name in given and given[name] not in choices:
+                allowed = ", ".join(str(choice).lower() for choice in choices)
+                raise DataError(f"data.{name}={given[name]} must be one of {allowed}")
+        header = given.get("header", 0)
+        if not isinstance(header, int) or header < 0:
+            raise DataError(f"data.header={header} must be the row of the names, or 0 for none")
+        return cls(**given)
+
+
+OPTIONS = tuple(field.name for field in fields(Options))
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is False:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _period(value: Any) -> float:
+    if not isinstance(value, Real) or not 2 <= float(value) < math.inf:
+        raise DataError(f"data.season={value} must be a number of steps, at least 2, or false")
+    return float(value)
+
+
+def _separator(value: str) -> str:
+    value = _SEPARATORS.get(value, value)
+    if len(value) != 1 or value in '"\r\n':
+        raise DataError("data.separator= takes one character, or comma, semicolon, tab or space")
+    return value

@@ -1,0 +1,99 @@
+"""Decide which columns name the series, and which hold the values."""
+
+import re
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from torchgm._data.cells import as_text, sample
+from torchgm._data.dates import holds_dates
+from torchgm._data.errors import DataError, listing
+from torchgm._data.numerals import holds_numbers
+from torchgm._data.table import unnamed
+from torchgm._data.times import time_unit
+
+_ID = re.compile(
+    r"(.*[_ ])?(id|code|key)|series|store|shop|item|sku|product|station|sensor|site|subject|patient"
+)
+_ROW_COUNTER = re.compile(r"unnamed: \d+|index|row|rownames|no\.?|nr\.?|#")
+
+
+def find_id(frame: pd.DataFrame, times: pd.Index) -> list[str]:
+    """The fewest columns of `frame` that tell apart the rows with the same time."""
+    named = [name for name in frame.columns if _ID.fullmatch(name.casefold())]
+    worded = [n for n in frame.columns if not holds_numbers(frame[n]) and not holds_dates(frame[n])]
+    codes = {name: pd.factorize(as_text(frame[name]))[0] for name in dict.fromkeys(named + worded)}
+    candidates = [name for name, code in codes.items() if 0 < code.max() < len(frame) / 2][:8]
+    repeats = times.duplicated().sum()
+    if repeats < len(frame) / 10:
+        # Series that are measured at their own times share none.
+        return [name for name in candidates if name in named][:1]
+    keys = pd.DataFrame({name: codes[name] for name in candidates}, index=times)
+    left = {
+        names: keys[list(names)].reset_index(allow_duplicates=True).duplicated().sum()
+        for size in (1, 2, 3)
+        for names in combinations(candidates, size)
+    }
+    best = min(left, key=lambda names: left[names], default=())
+    return list(best) if best and left[best] <= repeats / 10 else []
+
+
+def number_series(
+    frame: pd.DataFrame, times: pd.Index, notes: list[str]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's series, and their names in natural order, from the id columns in `frame`."""
+    parts = [as_text(frame[name]) for name in frame.columns]
+    for part in parts:
+        if (part == "").any():
+            row = part.index[(part == "").to_numpy()][0]
+            raise DataError(f"row {row} has no series name in column {part.name!r} (data.id=)")
+    labels = pd.Series([" / ".join(row) for row in zip(*parts, strict=True)])
+    usual = {name.casefold(): name for name in labels.value_counts().index[::-1]}
+    merged = labels.map({name: usual[name.casefold()] for name in labels.unique()})
+
+    def repeats(names: pd.Series) -> int:
+        return int(pd.MultiIndex.from_arrays([names, times]).duplicated().sum())
+
+    # "a" and "A" are two series only if they have rows at the same time.
+    if not merged.equals(labels) and repeats(merged) == repeats(labels):
+        notes.append(
+            f"joined to names in another case: {listing(labels[merged != labels].unique())}"
+        )
+        labels = merged
+    names = sorted(labels.unique(), key=_natural)
+    return pd.Index(names).get_indexer(pd.Index(labels)), tuple(names)
+
+
+def find_values(frame: pd.DataFrame, has_time: bool, notes: list[str]) -> list[str]:
+    """The columns of numbers, without those that only label or count the rows."""
+    numeric = [name for name in frame.columns if holds_numbers(frame[name])]
+    values = [name for name in numeric if not _labels_rows(frame[name], has_time)] or numeric
+    if not values:
+        seen = [f"{name!r} has {listing(sample(frame[name])[:1]) or 'nothing'}" for name in frame]
+        raise DataError(
+            f"no column of numbers was found{': ' if seen else ' beside the time'}"
+            f"{', '.join(seen[:4])} (data.columns=, data.time= and data.separator= may help)"
+        )
+    if unused := [name for name in frame.columns if name not in values]:
+        notes.append(f"columns not used: {listing(unused)} (data.columns=)")
+    return values
+
+
+def _labels_rows(column: pd.Series, has_time: bool) -> bool:
+    name = str(column.name).casefold()
+    numbers = pd.to_numeric(pd.Series(sample(column)), errors="coerce")
+    if not (numbers % 1 == 0).all():
+        return False
+    if name == unnamed(0):
+        return has_time and numbers.is_unique and numbers.is_monotonic_increasing
+    # "days" and "hours" are amounts, but "day" and "hour" repeat the date.
+    calendar = has_time and time_unit(name) is not None and not name.endswith("s")
+    return calendar or bool(_ID.fullmatch(name) or _ROW_COUNTER.fullmatch(name))
+
+
+def _natural(name: str) -> tuple[list[str], str]:
+    """A sort key that puts "shop 2" before "shop 10"."""
+    return [
+        part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name.casefold())
+    ], name
