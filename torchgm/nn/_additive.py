@@ -1,7 +1,5 @@
 """A model that is a sum of independent components."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from functools import reduce
 from typing import cast
@@ -9,12 +7,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
-import torchgm as gm
-
+from .._algebra.arrays import cat
+from .._algebra.gaussian import Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
+from .._inference.model import GaussMarkov
 from ._base import StateSpaceModel, Values, project, remainder
 from ._checks import check_use
 from ._component import Block, Component
-from ._matrices import block_diagonal, join
+from ._matrices import block_diagonal
 from ._regression import Regression
 from ._statistics import differenced
 
@@ -61,7 +61,7 @@ class Additive(StateSpaceModel):
 
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> gm.GaussMarkov:
+    ) -> GaussMarkov:
         check_use(self, inputs, dt)
         blocks = [part.block(inputs, dt) for part in self._parts().values()]
         like = next(x for block in blocks for x in block if x is not None)
@@ -78,26 +78,26 @@ class Additive(StateSpaceModel):
         cov_sqrt, basis = (
             _at_start(block_diagonal(gather(field))) for field in ("initial_sqrt", "flat_basis")
         )
-        initial = gm.Gaussian(
+        initial = Gaussian(
             like.new_zeros(sum(sizes)), cov_sqrt, flat_basis=basis if basis.shape[-1] else None
         )
         drift = None
         if any(block.state_offset is not None for block in dynamic):
             pieces = zip(dynamic, gather("state_offset", 1), strict=True)
-            drift = join([u if b.state_offset is None else u[..., None] for b, u in pieces], -2)
-        transition = gm.LinearGaussian(
+            drift = cat([u if b.state_offset is None else u[..., None] for b, u in pieces], -2)
+        transition = LinearGaussian(
             block_diagonal(gather("matrix")),
             block_diagonal(gather("noise_sqrt")),
             offset=None if drift is None else drift[..., 0],
         )
         stds = _present(block.noise_std for block in blocks) or [like.new_zeros(self.obs_dim)]
         offsets = _present(block.offset for block in blocks)
-        observation = gm.LinearGaussian.diagonal(
-            join(gather("loading"), -1),
+        observation = LinearGaussian.diagonal(
+            cat(gather("loading"), -1),
             reduce(torch.hypot, stds),
             offset=reduce(torch.add, offsets) if offsets else None,
         )
-        return gm.GaussMarkov(initial, transition, observation)
+        return GaussMarkov(initial, transition, observation)
 
     def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
         def lags_beside(part: Component) -> list[int]:
@@ -113,7 +113,7 @@ class Additive(StateSpaceModel):
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> dict[str, gm.Gaussian]:
+    ) -> dict[str, Gaussian]:
         ssm = self._distribution_for(y, inputs, dt)
         posterior = ssm.smooth(y)
         mean, cov_sqrt = posterior.mean, posterior.cov_sqrt

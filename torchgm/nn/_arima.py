@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._algebra.arrays import cat, eye
 from . import _autoregression as autoregression
 from . import _statistics as statistics
 from ._additive import Additive
@@ -13,7 +14,6 @@ from ._base import Values
 from ._checks import as_list, check_count, check_orders
 from ._component import Block, Component
 from ._entrywise import Real, Variance
-from ._matrices import eye, join
 from ._regression import Regression
 from ._stable import Autoregressive, MovingAverage
 
@@ -118,10 +118,10 @@ class _Integrated(ARMA):
             difference = _multiply(difference, -matrix.new_ones(1), lag)
         d, n = sum(self.lags), matrix.shape[-1]
         unit = eye(d + n, matrix)
-        feed = join([unit[:d, :1] @ loading, eye(n, matrix)], -2)  # from the ARMA states to all
+        feed = cat([unit[:d, :1] @ loading, eye(n, matrix)], -2)  # from the ARMA states to all
         summing = pad(autoregression.companion(-difference[1:, None, None]), (0, 0, 0, n))
         return Block(
-            join([summing, feed @ matrix], -1),
+            cat([summing, feed @ matrix], -1),
             feed @ noise_sqrt,
             unit[:1],
             initial_sqrt=pad(initial_sqrt, (0, 0, d, 0)),

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._matrices import cholesky, eye, join, lower_inverse
+from .._algebra.arrays import cat, eye
+from ._matrices import cholesky, lower_inverse
 
 _MAX_DOUBLINGS = 40
 
@@ -50,7 +51,7 @@ def lags_sqrt(partials: Tensor, n: int) -> Tensor:
 def companion(matrices: Tensor) -> Tensor:
     """From `[..., p, m, m]`, the transition `[..., p m, p m]` of the last `p` values."""
     p, m = matrices.shape[-3:-1]
-    return join([join(matrices.unbind(-3), -1), eye(p * m, matrices)[: (p - 1) * m]], -2)
+    return cat([cat(matrices.unbind(-3), -1), eye(p * m, matrices)[: (p - 1) * m]], -2)
 
 
 def stationary_cov(matrix: Tensor, noise_sqrt: Tensor) -> Tensor:

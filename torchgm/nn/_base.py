@@ -1,23 +1,20 @@
 """The contract that every model keeps."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-import torchgm as gm
-
+from .._algebra.arrays import matvec
+from .._algebra.errors import NumericalError
+from .._algebra.gaussian import Gaussian
+from .._inference.model import GaussMarkov
+from .._inference.prediction import Forecast
 from ._checks import check_count, check_data, check_steps
-from ._matrices import times
 from ._quantity import Quantity
 from ._statistics import end_to_end
-
-if TYPE_CHECKING:
-    from torchgm._inference.forecast import Forecast
 
 Values = Mapping[str, Any]
 
@@ -58,7 +55,7 @@ class StateSpaceModel(nn.Module):
 
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> gm.GaussMarkov:
+    ) -> GaussMarkov:
         """The law of states and observations under the current parameters."""
         raise NotImplementedError(f"{type(self).__name__} must define distribution()")
 
@@ -117,7 +114,7 @@ class StateSpaceModel(nn.Module):
 
     def signal(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> gm.Gaussian:
+    ) -> Gaussian:
         """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
         ssm = self._distribution_for(y, inputs, dt)
         posterior, observation = ssm.smooth(y), ssm.observation
@@ -131,7 +128,7 @@ class StateSpaceModel(nn.Module):
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> dict[str, gm.Gaussian]:
+    ) -> dict[str, Gaussian]:
         """The parts of the fit given all of `y`, each a law over `[..., T]` of size `obs_dim`.
 
         Their means add up to `y` where it is observed; `.quantile` gives bands. The part called
@@ -210,7 +207,7 @@ class StateSpaceModel(nn.Module):
         def costs_nothing() -> Tensor:
             try:
                 return log_likelihood() >= least
-            except gm.NumericalError:
+            except NumericalError:
                 return torch.zeros_like(least, dtype=torch.bool)
 
         masks = {
@@ -249,7 +246,7 @@ class StateSpaceModel(nn.Module):
 
     def _distribution_for(
         self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, horizon: int = 0
-    ) -> gm.GaussMarkov:
+    ) -> GaussMarkov:
         check_data(self, y)
         check_steps(self, y.shape[-2], horizon, inputs, dt)
         dtype = next(self.parameters(), y).dtype
@@ -276,15 +273,15 @@ def _flatten(values: Values, prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> gm.Gaussian:
+def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> Gaussian:
     """The law of `matrix x + offset`."""
-    mean = times(matrix, mean)
-    return gm.Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)
+    mean = matvec(matrix, mean)
+    return Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)
 
 
-def remainder(y: Tensor, signal: gm.Gaussian, noise_sqrt: Tensor) -> gm.Gaussian:
+def remainder(y: Tensor, signal: Gaussian, noise_sqrt: Tensor) -> Gaussian:
     """The law of the observation noise: `y - signal` where observed, and its prior elsewhere."""
     missing = y.isnan()
     mean = torch.where(missing, 0, y.nan_to_num() - signal.mean)
     rows = missing[..., None].expand(*mean.shape, 1)
-    return gm.Gaussian(mean, torch.cat([signal.cov_sqrt * ~rows, noise_sqrt * rows], -1))
+    return Gaussian(mean, torch.cat([signal.cov_sqrt * ~rows, noise_sqrt * rows], -1))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 if TYPE_CHECKING:
-    from torchgm.nn._base import StateSpaceModel
+    from ._base import StateSpaceModel
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-import torchgm as gm
-
+from .._algebra.arrays import cat
+from .._algebra.linear_gaussian import LinearGaussian
 from ._checks import check_choice, check_count
 from ._entrywise import Real, Triangular, Variance
-from ._matrices import join
 
 FORMS = ("full", "diagonal", "low_rank", "scalar")
 
@@ -46,13 +45,13 @@ class Covariance(nn.Module):
         factors = [] if self.factor is None else [self.factor()]
         if self.variance is not None:
             factors.append(self._std(self.variance).diag_embed())
-        return join(factors, -1)
+        return cat(factors, -1)
 
-    def around(self, matrix: Tensor, offset: Tensor | None) -> "gm.LinearGaussian":
+    def around(self, matrix: Tensor, offset: Tensor | None) -> LinearGaussian:
         """The law of `matrix x + offset` plus this noise."""
         if self.factor is None and self.variance is not None:
-            return gm.LinearGaussian.diagonal(matrix, self._std(self.variance), offset=offset)
-        return gm.LinearGaussian(matrix, self.sqrt(), offset=offset)
+            return LinearGaussian.diagonal(matrix, self._std(self.variance), offset=offset)
+        return LinearGaussian(matrix, self.sqrt(), offset=offset)
 
     def start(self, cov_sqrt: Tensor) -> None:
         """Start near the covariance whose lower factor is `cov_sqrt`, `[..., dim, dim]`."""

@@ -1,21 +1,21 @@
 """A state-space model whose every matrix is learned."""
 
-from __future__ import annotations
-
 import math
 import warnings
 
 import torch
 from torch import Tensor
 
-import torchgm as gm
-
+from .._algebra.arrays import eye, matvec
+from .._algebra.gaussian import Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
+from .._inference.model import GaussMarkov
 from . import _statistics as statistics
 from ._autoregression import stationary_cov
 from ._base import StateSpaceModel, Values
 from ._checks import check_choice, check_use
 from ._layers import InitialLayer, ObservationLayer, TransitionLayer
-from ._matrices import cholesky, eye, lower_inverse, times
+from ._matrices import cholesky, lower_inverse
 
 
 class LinearGaussianSSM(StateSpaceModel):
@@ -79,10 +79,10 @@ class LinearGaussianSSM(StateSpaceModel):
 
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> gm.GaussMarkov:
+    ) -> GaussMarkov:
         check_use(self, inputs, dt)
         transition = self.transition(inputs)
-        return gm.GaussMarkov(self._prior(transition), transition, self.observation(inputs))
+        return GaussMarkov(self._prior(transition), transition, self.observation(inputs))
 
     def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
         transition, observation = self.transition, self.observation
@@ -136,7 +136,7 @@ class LinearGaussianSSM(StateSpaceModel):
         self.transition.noise.start(unit * (step / size).mean(-2, keepdim=True) * identity)
         return unit
 
-    def _prior(self, transition: gm.LinearGaussian) -> gm.Gaussian:
+    def _prior(self, transition: LinearGaussian) -> Gaussian:
         if self.initial is not None:
             return self.initial()
         matrix = transition.matrix
@@ -152,10 +152,10 @@ class LinearGaussianSSM(StateSpaceModel):
                     "shrink: freeze transition.matrix and observation.matrix, or use another prior",
                     stacklevel=2,
                 )
-            return gm.Gaussian(mean, identity[:, :0], flat_basis=identity)
+            return Gaussian(mean, identity[:, :0], flat_basis=identity)
         cov_sqrt = cholesky(stationary_cov(matrix, transition.noise_sqrt))
         if self.transition.offset is not None:
-            mean = times((identity - matrix).inverse(), self.transition.offset())
+            mean = matvec((identity - matrix).inverse(), self.transition.offset())
         if self.num_series is not None:  # an initial law has no time axis
             mean, cov_sqrt = mean.expand(cov_sqrt.shape[:-1])[:, 0], cov_sqrt[:, 0]
-        return gm.Gaussian(mean, cov_sqrt)
+        return Gaussian(mean, cov_sqrt)

@@ -1,16 +1,14 @@
 """Layers that hold the three laws of a chain as dense parameters."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor, nn
 
-import torchgm as gm
-
+from .._algebra.arrays import matvec
+from .._algebra.gaussian import Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
 from ._checks import check_count
 from ._covariance import Covariance
 from ._entrywise import Real
-from ._matrices import times
 from ._quantity import Quantity
 from ._stable import Stable
 
@@ -29,9 +27,9 @@ class InitialLayer(nn.Module):
         self.mean = Real(check_count("state_dim", state_dim))
         self.noise = Covariance(state_dim, noise, rank)
 
-    def forward(self) -> gm.Gaussian:
+    def forward(self) -> Gaussian:
         cov_sqrt = self.noise.sqrt()
-        return gm.Gaussian(self.mean.value, cov_sqrt[:, 0] if cov_sqrt.ndim > 2 else cov_sqrt)
+        return Gaussian(self.mean.value, cov_sqrt[:, 0] if cov_sqrt.ndim > 2 else cov_sqrt)
 
 
 class _LinearLayer(nn.Module):
@@ -48,14 +46,14 @@ class _LinearLayer(nn.Module):
         self.offset = Real(dim) if offset else None
         self.input_matrix = Real(dim, input_dim) if input_dim else None
 
-    def forward(self, inputs: Tensor | None = None) -> gm.LinearGaussian:
+    def forward(self, inputs: Tensor | None = None) -> LinearGaussian:
         """The law at each step, for `inputs` of shape `[..., T, input_dim]`."""
         if (0 if inputs is None else inputs.shape[-1]) != self.input_dim:
             got = "none" if inputs is None else list(inputs.shape)
             raise ValueError(f"this layer takes {self.input_dim} inputs at each step, got {got}")
         offset = None if self.offset is None else self.offset()
         if self.input_matrix is not None and inputs is not None:
-            driven = times(self.input_matrix(), inputs)
+            driven = matvec(self.input_matrix(), inputs)
             offset = driven if offset is None else offset + driven
         return self.noise.around(self.matrix(), offset)
 

@@ -1,4 +1,4 @@
-"""Building small matrices whose leading axes broadcast."""
+"""Small matrix operations that broadcast, and give NaN where their namesakes raise."""
 
 from collections.abc import Sequence
 
@@ -6,19 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-
-def eye(n: int, like: Tensor) -> Tensor:
-    return torch.eye(n, dtype=like.dtype, device=like.device)
-
-
-def join(matrices: Sequence[Tensor], axis: int) -> Tensor:
-    """Put matrices side by side (`axis=-1`) or one above another (`axis=-2`)."""
-    if len(matrices) == 1:
-        return matrices[0]
-    if any(x.ndim > 2 for x in matrices):
-        leading = torch.broadcast_shapes(*(x.shape[:-2] for x in matrices))
-        matrices = [x.expand(*leading, -1, -1) for x in matrices]
-    return torch.cat(tuple(matrices), axis)
+from .._algebra.arrays import cat, eye
+from .._algebra.linalg import solve
 
 
 def block_diagonal(matrices: Sequence[Tensor]) -> Tensor:
@@ -29,11 +18,7 @@ def block_diagonal(matrices: Sequence[Tensor]) -> Tensor:
         after -= x.shape[-1]
         rows.append(pad(x, (before, after)))
         before += x.shape[-1]
-    return join(rows, -2)
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector[..., None])[..., 0]
+    return cat(rows, -2)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -43,4 +28,4 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def lower_inverse(factor: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, eye(factor.shape[-1], factor), upper=False)
+    return solve(factor, eye(factor.shape[-1], factor))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._algebra.arrays import eye
 from . import _statistics as statistics
 from ._additive import Additive
 from ._autoregression import companion, stationary_cov
@@ -12,7 +13,7 @@ from ._checks import check_count
 from ._component import Block, Component
 from ._covariance import Covariance
 from ._entrywise import Triangular
-from ._matrices import cholesky, eye
+from ._matrices import cholesky
 from ._patterns import Noise
 from ._regression import Regression
 from ._stable import Stable

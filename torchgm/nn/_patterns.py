@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from .._algebra.arrays import eye
 from ._checks import check_count
 from ._component import Block, Component
 from ._entrywise import Bounded, Positive, Variance
-from ._matrices import eye
 from ._statistics import centred, differenced, length, spread
 
 

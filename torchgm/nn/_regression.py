@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._algebra.arrays import eye, matvec
 from . import _statistics as statistics
 from ._checks import check_count
 from ._component import Block, Component
 from ._entrywise import Real, Variance
-from ._matrices import eye, times
 
 
 class _Intercept(Real):
@@ -60,7 +60,7 @@ class Regression(Component):
         terms = []
         if self.coefficients is not None and inputs is not None:
             slopes = self.coefficients()
-            terms.append(times(slopes if self.obs_dim > 1 else slopes[..., None, :], inputs))
+            terms.append(matvec(slopes if self.obs_dim > 1 else slopes[..., None, :], inputs))
         if self.intercept is not None:
             terms.append(self.intercept() if self.obs_dim > 1 else self.intercept()[..., None])
         return Block(offset=sum(terms[1:], terms[0]))

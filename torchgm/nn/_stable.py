@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-import torchgm as gm
-
+from .._algebra.errors import NumericalError
 from . import _autoregression as autoregression
 from ._quantity import LIMIT, Quantity
 
@@ -36,7 +35,7 @@ class Coupled(Quantity):
     def forward(self) -> Tensor:
         value = self.value
         if self._any_frozen and not self._all_frozen and not self._admits(value.detach()).all():
-            raise gm.NumericalError(f"partly frozen coefficients are no longer {self.requirement}")
+            raise NumericalError(f"partly frozen coefficients are no longer {self.requirement}")
         return self._over_time(value)
 
     @torch.no_grad()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._matrices import eye
+from .._algebra.arrays import eye
 
 
 def end_to_end(y: Tensor) -> Tensor:
