@@ -1,0 +1,103 @@
+"""Fitting a model in one call."""
+
+import warnings
+from typing import Any
+
+import torch
+
+from torchgm._algebra.errors import NumericalError
+from torchgm._data import Panel, read
+from torchgm._fitting.lbfgs import LBFGS
+from torchgm._fitting.objective import Objective
+from torchgm._fitting.result import Fit
+from torchgm._fitting.tables import arguments
+from torchgm.nn._base import StateSpaceModel
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped short of a maximum of the likelihood."""
+
+
+def fit(
+    model: StateSpaceModel,
+    data: Any,
+    *,
+    max_steps: int = 1000,
+    tolerance: float = 1e-8,
+    warm_start: bool = False,
+    **options: Any,
+) -> Fit:
+    """Maximise the likelihood of `data`, by L-BFGS in float64. The model is changed in place.
+
+    Args:
+        data: A DataFrame, a Series, a file's path, or a tensor or array that is `[T]`, `[T, m]`
+            or `[B, T, m]`, with NaN where missing. To a model with `obs_dim=1`, each column is a
+            series.
+        max_steps: The most iterations for each set of parameters.
+        tolerance: The gain in log-likelihood that is too small to go on for.
+        warm_start: Go on from the model's parameters, not from a start that suits the data.
+        **options: How to read `data`: `time`, `columns`, `id`, `inputs` and the rest of
+            docs/input-files.md.
+
+    Warns:
+        ConvergenceWarning: If the stop reason is not "converged".
+    """
+    if not isinstance(model, StateSpaceModel):
+        got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise TypeError(f"model must be an instance of gm.nn.StateSpaceModel, got {got}")
+    panel = _suit(read(data, **options), model)
+    model.double()
+    if not (warm_start and model.initialized):
+        y, inputs, dt = arguments(model, panel)
+        model.initialize(y, inputs=inputs, dt=dt)
+    result = Fit(model, panel, *_maximise(model, panel, max_steps, tolerance))
+    if isinstance(data, torch.Tensor) and data.dtype == torch.float32:
+        model.float()  # so that the model still takes the user's data
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+@torch.inference_mode(False)
+def _maximise(
+    model: StateSpaceModel, panel: Panel, max_steps: int, tolerance: float
+) -> tuple[list[str], list[int]]:
+    if not model.num_free_parameters:
+        return ["converged"] * (model.num_series or 1), [0] * (model.num_series or 1)
+    y, inputs, dt = arguments(model, panel)
+    objective = Objective(model, y, inputs, dt)
+    optimizer = LBFGS(
+        model.parameters(), num_problems=model.num_series, max_steps=max_steps, tolerance=tolerance
+    )
+    try:
+        while not optimizer.finished:
+            optimizer.step(lambda: objective(optimizer.running))
+    except NumericalError:
+        model(y, inputs=inputs, dt=dt)  # only a bad start gets here, and the model can say why
+        raise
+    finally:
+        optimizer.zero_grad()
+    return optimizer.stop_reasons, optimizer.steps.tolist()
+
+
+def _suit(panel: Panel, model: StateSpaceModel) -> Panel:
+    """The data as this model takes them."""
+    name = type(model).__name__
+    if not model.continuous_time:
+        panel.require_regular(name)
+    if model.obs_dim == 1:
+        panel = panel.univariate()
+    if hasattr(model, "num_embeddings"):
+        panel = panel.indexed()
+    sizes = {"obs_dim": (panel.values.shape[2], "value columns")}
+    if model.num_series is not None:
+        sizes["num_series"] = len(panel), "series"
+    if not hasattr(model, "num_embeddings"):
+        sizes["input_dim"] = len(panel.input_names), "inputs"
+    for argument, (size, what) in sizes.items():
+        if getattr(model, argument) != size:
+            raise ValueError(
+                f"this {name} has {argument}={getattr(model, argument)}, "
+                f"but the number of {what} in the data is {size}"
+            )
+    return panel

@@ -1,0 +1,241 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgm._data import Panel
+from torchgm._fitting import stopping, summary, tables
+from torchgm._fitting.diagnostics import residual_checks
+from torchgm._fitting.uncertainty import NOTES, Uncertainty, uncertainty
+from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._checks import as_list, check_count
+
+if TYPE_CHECKING:
+    from torchgm._fitting.charts import Charts, Choice
+    from torchgm._fitting.plots import Figure
+
+_BAND = (0.025, 0.975)
+_FAN = (0.025, 0.1, 0.5, 0.9, 0.975)
+
+# A summary shows standard errors up to this many free parameters a set. Each costs a pass.
+_QUICK_HESSIAN = 50
+
+
+class Fit:
+    """A fitted model with its data. Print it for a summary. Each result is computed on first use.
+
+    Attributes:
+        model: A copy of the model as it was fitted, which later training leaves alone.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        panel: Panel,
+        stop_reasons: Sequence[str] | None = None,
+        steps: Sequence[int] | Tensor | int = 0,
+    ) -> None:
+        self.model = copy.deepcopy(model).eval()
+        self._panel = panel
+        self._y, inputs, dt = tables.arguments(model, panel)
+        self._given: dict[str, Any] = {"inputs": inputs, "dt": dt}
+        self._sets = model.num_series or 1
+        self._stops = stop_reasons
+        self._steps = torch.as_tensor(steps).cpu().expand(self._sets)
+
+    def __repr__(self) -> str:
+        name = type(self.model).__name__
+        return f"Fit({name}, {self.stop_reason}, log_likelihood={self.log_likelihood:.4f})"
+
+    def __str__(self) -> str:
+        return summary.as_text(self, self._sets == 1 and self._hessian_is_quick)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as plain values that JSON can hold; None where one is undefined."""
+        return summary.as_dict(self, self._hessian_is_quick)
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the optimiser stopped. With many series, the gravest reason of any."""
+        return stopping.gravest(self._reasons)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every set of parameters has converged."""
+        return self.stop_reason == "converged"
+
+    @property
+    def message(self) -> str:
+        """The stop reason in words."""
+        if self._stops is None:
+            return "The parameters were not fitted to these data."
+        return stopping.explain(self._reasons, self._panel.names, self.steps)
+
+    @property
+    def steps(self) -> int:
+        """The most iterations that any set of parameters took."""
+        return int(self._steps.max())
+
+    @property
+    def num_observations(self) -> int:
+        """How many values were observed."""
+        return int(self.series.num_observations.sum())
+
+    @property
+    def log_likelihood(self) -> float:
+        """The total over all series, in the data's units."""
+        return float(self._log_likelihoods.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Each flat initial state counts as a parameter."""
+        return float(self._criteria["aic"].sum())
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counted as for `aic`."""
+        return float(self._criteria["bic"].sum())
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """A row for each series. Separate fits also have their own criteria and stop reason."""
+        columns: dict[str, Any] = {
+            "num_observations": (~self._y.isnan()).sum((1, 2)).cpu().numpy(),
+            "log_likelihood": self._log_likelihoods,
+        }
+        if self.model.num_series is not None:
+            columns |= self._criteria | {"stop_reason": self._reasons, "steps": self._steps.numpy()}
+        return pd.DataFrame(columns, pd.Index(self._panel.names, name="series"))
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """The estimates by name, in the data's units. Separate fits have a leading axis."""
+        return {name: value.detach().clone() for name, value in self.model.estimates().items()}
+
+    @property
+    def standard_errors(self) -> dict[str, Tensor]:
+        """Those of `parameters`, from the exact Hessian; NaN where undefined."""
+        return dict(self._uncertainty.standard_errors)
+
+    def parameter_table(self, *, standard_errors: bool = True) -> pd.DataFrame:
+        """A row for each entry: `estimate`, `standard_error` and a `note` where it is undefined."""
+        separate = self.model.num_series is not None
+        columns = {"estimate": self.parameters}
+        if standard_errors:
+            columns |= {"standard_error": self.standard_errors, "note": self._uncertainty.notes}
+        wide = {name: tables.entries(values, separate) for name, values in columns.items()}
+        index = wide["estimate"].columns.rename("parameter")
+        if separate:
+            index = pd.MultiIndex.from_product([self.series.index, index])
+        table = pd.DataFrame({name: x.to_numpy().ravel() for name, x in wide.items()}, index)
+        return table.assign(note=[NOTES[i] for i in table.note]) if standard_errors else table
+
+    @cached_property
+    def residual_checks(self) -> pd.DataFrame:
+        """Tests for autocorrelation, normality and constant variance, by series and column."""
+        checks = residual_checks(self._residuals.mT.flatten(0, 1), self._season)
+        keys = [(name, column) for name, column in tables.labels(self._panel)]
+        index = pd.MultiIndex.from_tuples(keys, names=["series", "column"])
+        return pd.DataFrame({name: value.numpy() for name, value in checks.items()}, index)
+
+    def smooth(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
+        """The signal, without observation noise, given all the data. Gaps are filled."""
+        columns = tables.signal(self.model, self._panel, quantiles)
+        return self._panel.table({"observed": self._panel.values} | columns)
+
+    def components(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
+        """The parts that add up to the data, one after another, named in `component`."""
+        frames = []
+        for name, columns in tables.components(self.model, self._panel, quantiles).items():
+            frame = self._panel.table(columns)
+            frame.insert(frame.shape[1] - len(columns), "component", name, allow_duplicates=True)
+            frames.append(frame)
+        return pd.concat(frames, ignore_index=True)
+
+    def forecast(self, horizon: int, *, quantiles: Sequence[float] = _FAN) -> pd.DataFrame:
+        """The observations of the `horizon` steps after each series' end, noise included.
+
+        Future inputs come from rows of the data after the last observed value.
+        """
+        horizon = check_count("horizon", horizon)
+        columns = tables.forecast(self.model, self._panel, horizon, quantiles)
+        return self._panel.extend(horizon).table(columns, last=horizon)
+
+    def residuals(self) -> pd.DataFrame:
+        """Standardised one-step prediction errors; NaN where missing or not yet determined."""
+        return self._panel.table({"residual": self._residuals})
+
+    def plot(self, *, series: Choice = None) -> Figure:
+        """The data and the smoothed signal. `series` picks by name or position, in every plot."""
+        return self._charts.fit(series)
+
+    def plot_forecast(self, horizon: int, *, series: Choice = None) -> Figure:
+        """The end of the data and the forecast."""
+        return self._charts.forecast(check_count("horizon", horizon), series)
+
+    def plot_components(self, *, series: Choice = None) -> Figure:
+        """The data and the parts that add up to them."""
+        return self._charts.components(series)
+
+    def plot_residuals(self, *, series: Choice = None) -> Figure:
+        """The residuals over time, their autocorrelation and their quantiles."""
+        return self._charts.residuals(self._residuals, self._season, series)
+
+    @property
+    def _charts(self) -> Charts:
+        from torchgm._fitting.charts import Charts  # matplotlib takes long to import
+
+        return Charts(self.model, self._panel)
+
+    @cached_property
+    def _reasons(self) -> list[str]:
+        if self._stops is None:
+            return ["not_fitted"] * self._sets
+        stops = list(self._stops) * (self._sets // len(self._stops))
+        return stopping.diagnose(stops, self.model, self._y, **self._given)
+
+    @cached_property
+    def _log_likelihoods(self) -> np.ndarray:
+        with torch.no_grad():
+            return self.model(self._y, **self._given).double().cpu().numpy()
+
+    @cached_property
+    def _criteria(self) -> dict[str, np.ndarray]:
+        """AIC and BIC for each set of parameters."""
+
+        def by_set(x: np.ndarray) -> np.ndarray:
+            return x.reshape(self._sets, -1).sum(1)
+
+        masks = self.model.free_entries().values()
+        size = sum(by_set(mask.cpu().numpy()) for mask in masks)
+        size = size + self.model.num_flat_states * len(self._y) // self._sets
+        count = by_set((~self._y.isnan()).cpu().numpy()).clip(min=1)
+        deviance = -2 * by_set(self._log_likelihoods)
+        return {"aic": deviance + 2 * size, "bic": deviance + size * np.log(count)}
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        converged = self._y.new_tensor([reason == "converged" for reason in self._reasons]).bool()
+        return uncertainty(self.model, self._y, converged=converged, **self._given)
+
+    @property
+    def _hessian_is_quick(self) -> bool:
+        return self.model.num_free_parameters <= _QUICK_HESSIAN * self._sets
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        with torch.no_grad():
+            return self.model.residuals(self._y, **self._given).cpu()
+
+    @property
+    def _season(self) -> float | None:
+        return min(as_list(self._panel.season))

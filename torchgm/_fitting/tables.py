@@ -1,0 +1,81 @@
+"""A model's results on a panel, as tables with the user's times and names."""
+
+import itertools
+from collections.abc import Sequence
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgm._algebra.gaussian import Gaussian
+from torchgm._data import Panel
+from torchgm.nn._base import StateSpaceModel
+
+Columns = dict[str, Tensor]
+
+
+def arguments(model: StateSpaceModel, panel: Panel) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """`y`, `inputs` and `dt`, in the model's dtype and on its device."""
+    like = next(model.parameters(), panel.values)
+    inputs = None if panel.inputs is None else panel.inputs.to(like)
+    return panel.values.to(like), inputs, panel.dt.to(like) if model.continuous_time else None
+
+
+def quantile_name(level: float) -> str:
+    return f"q{level:.10g}"
+
+
+def describe(law: Gaussian, quantiles: Sequence[float]) -> Columns:
+    """The mean, the standard deviation and the quantiles. An undetermined mean is NaN."""
+    stddev = law.stddev
+    columns = {"mean": law.mean.where(stddev.isfinite(), torch.nan), "std": stddev}
+    columns |= {quantile_name(level): law.quantile(level) for level in quantiles}
+    return {name: value.cpu() for name, value in columns.items()}
+
+
+@torch.no_grad()
+def signal(model: StateSpaceModel, panel: Panel, quantiles: Sequence[float]) -> Columns:
+    y, inputs, dt = arguments(model, panel)
+    return describe(model.signal(y, inputs=inputs, dt=dt), quantiles)
+
+
+@torch.no_grad()
+def components(
+    model: StateSpaceModel, panel: Panel, quantiles: Sequence[float]
+) -> dict[str, Columns]:
+    y, inputs, dt = arguments(model, panel)
+    parts = model.components(y, inputs=inputs, dt=dt)
+    return {name: describe(law, quantiles) for name, law in parts.items()}
+
+
+@torch.no_grad()
+def forecast(
+    model: StateSpaceModel, panel: Panel, horizon: int, quantiles: Sequence[float]
+) -> Columns:
+    """Columns `[B, horizon, m]` that start after each series' own last step."""
+    columns: Columns = {}
+    for rows, part in panel.by_length():
+        y, inputs, dt = arguments(model, part.extend(horizon))
+        chosen = model if model.num_series is None else model.select(rows)
+        law = chosen.forecast(y[:, :-horizon], horizon, inputs=inputs, dt=dt).observations
+        for name, value in describe(law, quantiles).items():
+            if name not in columns:
+                columns[name] = value.new_empty(len(panel), *value.shape[1:])
+            columns[name][rows] = value
+    return columns
+
+
+def entries(values: dict[str, Tensor], per_series: bool) -> pd.DataFrame:
+    """A row for each set of parameters, and a column such as "ar[0]" for each entry."""
+    columns = {}
+    for name, value in values.items():
+        value = value if per_series else value[None]
+        for index in itertools.product(*map(range, value.shape[1:])):
+            label = f"{name}{list(index)}" if index else name
+            columns[label] = value[:, *index].cpu().numpy()
+    return pd.DataFrame(columns)
+
+
+def labels(panel: Panel) -> list[tuple[str, str]]:
+    """The series and the column of each variable, in the order of `values.mT.flatten(0, 1)`."""
+    return list(itertools.product(panel.names, panel.columns))

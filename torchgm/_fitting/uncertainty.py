@@ -1,0 +1,112 @@
+"""Standard errors from the exact Hessian, by the delta method."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgm.nn._base import StateSpaceModel
+
+NOTES = ("", "fixed", "at boundary", "not identified", "not at a maximum")
+
+# A parameter is identified if less than this share of its gradient lies in flat directions.
+_LEAK = 1e-3
+
+
+class Uncertainty(NamedTuple):
+    """Both are keyed and shaped like `model.estimates()`."""
+
+    standard_errors: dict[str, Tensor]  # NaN where undefined
+    notes: dict[str, Tensor]  # why, as an index into NOTES
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def uncertainty(
+    model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None, converged: Tensor
+) -> Uncertainty:
+    """Standard errors at a maximum of the likelihood, for each set of parameters at once.
+
+    Parameters at a boundary are held there. `converged` has an entry for each set.
+    """
+    sets = model.num_series or 1
+    estimates, free = model.estimates(), model.free_entries()
+    values = _flatten(list(estimates.values()), sets)
+    errors = torch.full_like(values, math.nan)
+    notes = torch.full_like(values, NOTES.index("not at a maximum"), dtype=torch.long)
+    if not free or not estimates:
+        notes.fill_(NOTES.index("fixed"))
+    elif converged.any():
+        raws = [raw for name, raw in model.named_parameters() if name in free]
+        boundary = model.at_boundary(y, inputs=inputs, dt=dt)
+        on_edge = _flatten([boundary[name] for name in estimates], sets)
+        jacobian = _jacobian(values, raws)
+        fixed = (jacobian == 0).all(2)
+        # Hold the raw entries that move nothing but parameters at a boundary.
+        moves = jacobian != 0
+        held = (moves & on_edge[..., None]).any(1) & ~(moves & ~on_edge[..., None]).any(1)
+        varied = _flatten(list(free.values()), sets) & ~held
+
+        loss = -model(y, inputs=inputs, dt=dt).sum()
+        gradient = _flatten(_gradients(loss, raws, create_graph=True), sets)
+        hessian = _jacobian(gradient, raws)
+        errors, unidentified, maximum = _delta_method(jacobian, gradient.detach(), hessian, varied)
+        reasons = {
+            "not identified": unidentified,
+            "not at a maximum": ~(maximum & converged)[:, None],
+            "fixed": fixed,
+            "at boundary": on_edge & converged[:, None],
+        }
+        notes.zero_()
+        for note, where in reasons.items():
+            notes.masked_fill_(where, NOTES.index(note))
+        errors = errors.masked_fill(notes > 0, math.nan)
+    return Uncertainty(_by_name(errors, estimates), _by_name(notes, estimates))
+
+
+def _delta_method(
+    jacobian: Tensor, gradient: Tensor, hessian: Tensor, varied: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The standard errors `[B, E]`, which of them are unbounded, and which sets are at a maximum.
+
+    `jacobian` is `[B, E, P]`, and the derivatives of the loss are `[B, P]` and `[B, P, P]`.
+    """
+    identity = torch.diag_embed(torch.ones_like(gradient))
+    hessian = (hessian + hessian.mT).where(varied[:, None] & varied[..., None], 2 * identity) / 2
+    finite = hessian.isfinite().all((1, 2))
+    curvatures, directions = torch.linalg.eigh(hessian.where(finite[:, None, None], identity))
+    # Along a ridge the curvature is not zero, but of the size of the gradient left by the search.
+    rounding = 100 * torch.finfo(hessian.dtype).eps * curvatures[:, -1:].abs()
+    floor = 10 * gradient.where(varied, 0).norm(dim=1, keepdim=True) + rounding
+    flat = (curvatures <= floor)[:, None]
+    parts = (jacobian * varied[:, None]) @ directions
+    errors = (parts * curvatures[:, None].rsqrt()).masked_fill(flat, 0)
+    unbounded = (parts * flat).double().norm(dim=2) > _LEAK * parts.double().norm(dim=2)
+    maximum = finite & (curvatures >= -10 * floor).all(1)
+    return errors.double().norm(dim=2).to(errors), unbounded, maximum
+
+
+def _jacobian(outputs: Tensor, raws: list[Tensor]) -> Tensor:
+    """`[B, E, P]` from `[B, E]`. Sets are independent, so one pass serves them all."""
+    rows = [_flatten(_gradients(column, raws), len(outputs)) for column in outputs.sum(0)]
+    return torch.stack(rows, 1)
+
+
+def _gradients(output: Tensor, raws: list[Tensor], create_graph: bool = False) -> list[Tensor]:
+    if not output.requires_grad:
+        return [torch.zeros_like(raw) for raw in raws]
+    options = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
+    return list(torch.autograd.grad(output, raws, **options))  # type: ignore[arg-type]
+
+
+def _flatten(tensors: list[Tensor], sets: int) -> Tensor:
+    parts = [x.reshape(sets, x.numel() // sets) for x in tensors]
+    return torch.cat(parts, 1) if parts else torch.empty(sets, 0)
+
+
+def _by_name(flat: Tensor, like: dict[str, Tensor]) -> dict[str, Tensor]:
+    parts = flat.split([x.numel() // len(flat) for x in like.values()], 1) if like else ()
+    return {
+        name: part.reshape(x.shape) for (name, x), part in zip(like.items(), parts, strict=True)
+    }
