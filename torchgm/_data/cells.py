@@ -46,5 +46,7 @@ def as_plain(column: pd.Series) -> pd.Series:
 
 def sample(column: pd.Series, size: int = 300) -> list[str]:
     """Plain cells from all over the column, without the missing ones."""
-    filled = column[(column.notna() & (column.astype(object) != "")).to_numpy()]
+    filled = column.dropna()
+    if column.dtype.kind == "O":
+        filled = filled[(filled != "").to_numpy()]
     return [cell for cell in as_plain(filled.iloc[:: len(filled) // size + 1]) if cell]

@@ -127,7 +127,7 @@ class Clock:
             wall = times.tz_localize(None)
             if np.diff((wall - wall.normalize()).to_numpy())[within].any():
                 return False
-            if self.unit == "weekday" and (wall.dayofweek > 4).any():
+            if self.unit == "weekday" and (wall.day_of_week > 4).any():
                 return False
             # Such as the first Monday or the last working day of each month.
             days, left = wall.day.to_numpy(), (wall.days_in_month - wall.day).to_numpy()

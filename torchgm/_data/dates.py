@@ -221,5 +221,5 @@ def _refuse(column: pd.Series, bad: np.ndarray) -> None:
     if bad.any():
         raise DataError(
             f"{first_cell(column, pd.Series(bad))} is not a date like the others. Correct it, or "
-            "set data.date_format= (such as %d.%m.%Y) or data.time= (false for the order of the rows)"
+            "set data.date_format= (such as %d.%m.%Y) or data.time= (false for the rows' order)"
         )

@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from itertools import chain
 
 import charset_normalizer
 
@@ -15,6 +17,14 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+# A few names are too little for statistics, but often only one code page makes words of them.
+_SCRIPTS = {
+    "cp1251": "[А-ЯЁ]?[а-яё]+|[А-ЯЁ]{1,3}|№",
+    "euc_kr": "[가-힣]+",
+    "shift_jis": "[ぁ-ヿ一-鿿]+",
+    "gb2312": "[一-鿿]+",
+}
+_SUPERSETS = {"euc_kr": "cp949", "shift_jis": "cp932", "gb2312": "gb18030"}
 _FOREIGN_FIELD = re.compile(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*")
 
 
@@ -61,8 +71,16 @@ def _decode_legacy(raw: bytes, notes: list[str]) -> str:
     name = "cp1252"
     # Western text has accents here and there; other scripts have whole words of high bytes.
     if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f].){2}", words):
-        best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
-        name = best.encoding if best else name
+        guesses = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES, threshold=0.5)
+        possible = [guess.encoding for guess in guesses]
+        name = next(chain(_by_script(words), possible), name)
     example = fields[0].decode(name, "replace").strip()
     notes.append(f"not UTF-8: read as {name}, giving {example!r}; if wrong, set data.encoding=")
     return raw.decode(name, "replace")
+
+
+def _by_script(words: bytes) -> Iterator[str]:
+    for name, word in _SCRIPTS.items():
+        foreign = re.findall(r"[^\x00-\x7f]+", words.decode(name, "replace"))
+        if all(re.fullmatch(word, run) for run in foreign):
+            yield _SUPERSETS.get(name, name)

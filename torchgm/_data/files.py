@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from pathlib import Path
 from statistics import mode
 
@@ -52,7 +53,7 @@ def _contents(path: Path) -> bytes:
         raise DataError(f"there is no such file in {path.absolute().parent}") from None
     except IsADirectoryError:
         raise DataError("this is a folder; name a file in it") from None
-    except (OSError, EOFError, gzip.zlib.error) as error:  # type: ignore[attr-defined]
+    except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"the file cannot be read: {error}") from None
     _check_bytes(len(raw))
     return raw
@@ -129,6 +130,8 @@ def _delimited(text: str, options: Options, notes: list[str]) -> Table:
     except csv.Error:
         raise DataError(f"row {len(rows) + 1} has a quote that is not closed") from None
     check_size(len(rows) * width, f"a table of {len(rows):,} rows and {width:,} columns")
+    for row in rows:
+        row += [""] * (width - len(row))
     sheet = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1), dtype="str")
     return Table(find_table(sheet, options.header, notes), separator)
 

@@ -128,7 +128,7 @@ def _refuse_stray_time(rows: Rows, clock: Clock) -> None:
     if gaps.max() > max(gaps.sum() / 2, 20 * clock.step) and min(cut, len(ticks) - cut) <= 2:
         stray, near = (cut - 1, cut) if cut <= 2 else (cut, cut - 1)
         raise DataError(
-            f"{rows.at(where[stray])} is {gaps.max() / clock.step:,.0f} steps away from the nearest "
+            f"{rows.at(where[stray])} is {gaps.max() / clock.step:,.0f} steps from the nearest "
             f"time, in {rows.at(where[near])}. Correct it, or if it is right, confirm the step "
             f"with data.frequency={clock.name.removeprefix('every ').replace(' ', '')}"
         )

@@ -141,7 +141,7 @@ def _check_overflow(body: pd.DataFrame, labels: list[str], typed: np.ndarray) ->
         if spilled.any():
             raise DataError(
                 f"{first_cell(body[name], spilled)} stands to the right of the last name, "
-                f"{show(labels[named - 1])}. Name the column, or put quotes around numbers with commas"
+                f"{show(labels[named - 1])}. Name the column, or quote numbers that have commas"
             )
 
 

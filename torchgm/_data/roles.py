@@ -26,7 +26,7 @@ def find_id(frame: pd.DataFrame, times: pd.Index) -> list[str]:
     codes = {name: pd.factorize(as_text(frame[name]))[0] for name in dict.fromkeys(named + worded)}
     candidates = [name for name, code in codes.items() if 0 < code.max() < len(frame) / 2][:8]
     repeats = times.duplicated().sum()
-    if repeats < len(frame) / 10:
+    if repeats < max(2, len(frame) / 8):
         # Series that are measured at their own times share none.
         return [name for name in candidates if name in named][:1]
     keys = pd.DataFrame({name: codes[name] for name in candidates}, index=times)

@@ -58,7 +58,7 @@ def from_pandas(data: pd.DataFrame | pd.Series) -> Table:
         data = data.to_frame("value" if data.name is None else data.name)
     frame = data.set_axis(distinct_names(data.columns), axis=1)
     index = frame.index
-    # Unnamed whole numbers are usually what filtering or sorting left behind, unless they are years.
+    # Unnamed whole numbers are what filtering or sorting left behind, unless they are years.
     leftover = index.names == [None] and index.dtype.kind in "iu"
     if leftover and len(index) and index.is_unique and index.min() >= 1500 and index.max() <= 2200:
         if frame.shape[1] == 1:
