@@ -1,0 +1,36 @@
+"""Learnable Gauss-Markov state-space models for PyTorch."""
+
+from importlib import import_module
+
+from ._algebra.errors import NumericalError, UndeterminedWarning
+from ._algebra.gaussian import Flat, Gaussian
+from ._algebra.likelihood import Likelihood
+from ._algebra.linear_gaussian import LinearGaussian
+from ._inference.model import GaussMarkov
+
+__all__ = [
+    "Flat",
+    "GaussMarkov",
+    "Gaussian",
+    "Likelihood",
+    "LinearGaussian",
+    "NumericalError",
+    "UndeterminedWarning",
+]
+
+# These need pandas or more, so they load on first use.
+_LAZY = {
+    "ConvergenceWarning": "._fitting.fit",
+    "Fit": "._fitting.result",
+    "fit": "._fitting.fit",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_LAZY])

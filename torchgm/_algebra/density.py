@@ -28,7 +28,7 @@ class Density:
 
     def _leaves_support(self, X: Tensor, size: Tensor) -> Tensor:
         """Whether a column of `X` does, beyond the rounding of numbers of this `size`."""
-        slack = math.sqrt(torch.finfo(X.dtype).eps) * (size + row_norms(self.L))
+        slack = math.sqrt(torch.finfo(size.dtype).eps) * (size + row_norms(self.L))
         return (row_norms(self.normals @ X) > matvec(self.normals.abs(), slack)).any(-1)
 
     def log_prob(self, x: Tensor, size: Tensor) -> Tensor:

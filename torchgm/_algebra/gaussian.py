@@ -9,7 +9,7 @@ from torch import Tensor
 from .arrays import broadcast, row_norms
 from .density import Density
 from .errors import expect_axes, expect_count
-from .transforms import anywhere
+from .transforms import anywhere, as_written
 
 
 class Gaussian:
@@ -60,6 +60,7 @@ class Gaussian:
         return (self.flat_basis == 0).all(-1).expand(shape)
 
     @property
+    @as_written
     def cov(self) -> Tensor:
         """`[..., d, d]`. An undetermined entry has infinite variance and NaN covariances."""
         cov = self.cov_sqrt @ self.cov_sqrt.mT
@@ -93,6 +94,7 @@ class Gaussian:
         if self.flat_basis is not None and anywhere(self.flat_basis != 0):
             raise ValueError(f"a law with flat directions has no {what}")
 
+    @as_written
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable draws, `[*sample_shape, ..., d]`."""
         self._require_proper("samples")
@@ -101,6 +103,7 @@ class Gaussian:
         e = torch.randn(shape, dtype=L.dtype, device=L.device)
         return self.mean + torch.einsum("...dk,...k->...d", L, e)
 
+    @as_written
     def log_prob(self, x: Tensor) -> Tensor:
         """The log-density at `x`, `[..., d]`. A singular law takes it on its support."""
         self._require_proper("density")

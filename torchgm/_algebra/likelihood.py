@@ -7,6 +7,7 @@ from .errors import expect_axes
 from .flat import FlatPosterior, integrate_flat
 from .gaussian import Gaussian
 from .linalg import compress
+from .transforms import as_written
 
 
 class Likelihood:
@@ -37,6 +38,7 @@ class Likelihood:
     def __repr__(self) -> str:
         return f"Likelihood(C_bar={list(self.C_bar.shape)}, y_bar={list(self.y_bar.shape)})"
 
+    @as_written
     def log_prob(self, x: Tensor) -> Tensor:
         """`log h(x)`: `[..., n]` to `[...]`."""
         expect_axes("x", x, self.C_bar.shape[-1])
@@ -53,6 +55,7 @@ class Likelihood:
     def _compressed(self) -> "Likelihood":
         return _compressed(self._array(), self.log_c)
 
+    @as_written
     def information_form(self) -> tuple[Tensor, Tensor, Tensor]:
         """`(Lambda, xi, k)` with `log h(x) = -x^T Lambda x / 2 + xi^T x + k`.
 
@@ -61,6 +64,7 @@ class Likelihood:
         at_zero = self.log_c - self.y_bar.square().sum(-1) / 2
         return self.C_bar.mT @ self.C_bar, matvec(self.C_bar.mT, self.y_bar), at_zero
 
+    @as_written
     def _solved(self) -> FlatPosterior:
         return integrate_flat(self.C_bar, self.y_bar, row_norms(self.C_bar.mT))
 

@@ -1,10 +1,51 @@
-"""What the code must know about autograd and `torch.func` to stay right under them."""
+"""What the code must know about autograd, `torch.func` and autocast to stay right under them."""
 
-from typing import Any
+import functools
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def autocasting() -> bool:
+    """Whether autocast is on for any device."""
+    return torch._C._is_any_autocast_enabled()
+
+
+def full_precision(x: Any) -> Any:
+    """`x` in float32 if it is a tensor of half precision, such as autocast produces."""
+    half = isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16)
+    return x.float() if half else x
+
+
+def as_written(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep autocast and `torch.compile` out of a public function.
+
+    The one would round its products, and the other would unroll its time loops.
+    """
+    # Made on first use: importing the compiler takes seconds.
+    uncompiled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        run: Callable[..., R] = uncompiled if "torch._dynamo" in sys.modules else function
+        if not autocasting():
+            return run(*args, **kwargs)
+        accelerator = torch.accelerator.current_accelerator()
+        with ExitStack() as stack:
+            for device in ["cpu"] if accelerator is None else ["cpu", accelerator.type]:
+                stack.enter_context(torch.autocast(device, enabled=False))
+            named = {name: full_precision(value) for name, value in kwargs.items()}
+            return run(*map(full_precision, args), **named)
+
+    return wrapper
 
 
 def transformed() -> bool:

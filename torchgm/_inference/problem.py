@@ -1,6 +1,6 @@
 """What goes into an engine, and what comes out.
 
-An engine is a module with three functions. `batch` is the broadcast batch shape::
+An engine has three functions. `batch` is the broadcast batch shape::
 
     log_likelihood(problem, batch, wanted) -> Evaluated
     smooth(problem, batch, transitions) -> Smoothed
@@ -14,6 +14,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
+
+from .._algebra.gaussian import Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
 
 
 class Problem(NamedTuple):
@@ -34,6 +37,49 @@ class Problem(NamedTuple):
     mean: Tensor  # [*, n]
     cov_sqrt: Tensor  # [*, n, j]
     flat_basis: Tensor | None  # [*, n, q]
+
+    def initial(self) -> Gaussian:
+        """The law of `x_0`."""
+        return Gaussian(self.mean, self.cov_sqrt, self.flat_basis)
+
+    def transition(self) -> LinearGaussian:
+        """The law of `x_t` given `x_{t-1}`."""
+        return LinearGaussian(self.Phi, self.Q_sqrt, self.u)
+
+    def observation(self) -> LinearGaussian:
+        """The law of `y_t` given `x_t`."""
+        if self.R_std is not None:
+            return LinearGaussian.diagonal(self.C, self.R_std, self.d)
+        return LinearGaussian(self.C, self.R_sqrt, self.d)  # type: ignore[arg-type]
+
+    def window(self, steps: slice) -> "Problem":
+        """These steps alone, with the same prior."""
+        parts = self._asdict()
+        for name, axes in STEP_AXES.items():
+            x = parts[name]
+            if x is not None and (name == "y" or (x.ndim > axes and x.shape[-axes - 1] > 1)):
+                parts[name] = x[(..., steps, *[slice(None)] * axes)]
+        return Problem(**parts)
+
+
+# The number of axes that follow the time axis, or the batch axes, in each field.
+STEP_AXES = {"y": 1, "Phi": 2, "Q_sqrt": 2, "u": 1, "C": 2, "R_sqrt": 2, "R_std": 1, "d": 1}
+PRIOR_AXES = {"mean": 1, "cov_sqrt": 2, "flat_basis": 2}
+
+# Each field under the name by which the user gave it.
+ARGUMENTS = {
+    "y": "y",
+    "Phi": "transition.matrix",
+    "Q_sqrt": "transition.noise_sqrt",
+    "u": "transition.offset",
+    "C": "observation.matrix",
+    "R_sqrt": "observation.noise_sqrt",
+    "R_std": "observation.noise_std",
+    "d": "observation.offset",
+    "mean": "initial.mean",
+    "cov_sqrt": "initial.cov_sqrt",
+    "flat_basis": "initial.flat_basis",
+}
 
 
 # Maps a weight for each series, [*batch], to the gradient of the weighted sum of values: one

@@ -1,0 +1,88 @@
+"""Checks on the numbers, which say where a problem is."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .._algebra.arrays import diagonal, hstack, row_norms
+from .._algebra.errors import NumericalError, UndeterminedWarning
+from .._algebra.linalg import triangularize
+from .._algebra.steps import noise_array
+from .._algebra.transforms import anywhere, peek
+from .chain import Chain, batch_first, tree_map
+from .problem import ARGUMENTS, PRIOR_AXES, STEP_AXES, Problem
+
+_PACKAGES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+
+
+def where(mask: Tensor, timed: bool = True, first_step: int = 0) -> str:
+    """Words for the first true entry of `mask`, `[*batch, T]`. Shared axes go unnamed."""
+    first = torch.unravel_index(peek(mask).flatten().int().argmax(), mask.shape)
+    index = [int(i) for i in first] if mask.ndim else []
+    series, shape = (index[:-1], mask.shape[:-1]) if timed else (index, mask.shape)
+    words = ""
+    if shape.numel() > 1:
+        words = f" in series {series[0] if len(series) == 1 else tuple(series)}"
+    if timed and index and (mask.shape[-1] > 1 or first_step):
+        t = first_step + index[-1]
+        words += f" at step {t + 1} (index {t})"
+    return words
+
+
+def check_finite(problem: Problem) -> None:
+    """Raise for infinite data and for parameters that are not finite."""
+    for field, x in zip(problem._fields, problem, strict=True):
+        if x is None:
+            continue
+        bad = x.isinf() if field == "y" else ~x.isfinite()
+        if anywhere(bad):
+            place = where(bad.flatten(-(STEP_AXES | PRIOR_AXES)[field]).any(-1), field in STEP_AXES)
+            if field == "y":
+                raise NumericalError(f"y is infinite{place}; use NaN for a missing value")
+            raise NumericalError(f"{ARGUMENTS[field]} must be finite, but has NaN or inf{place}")
+
+
+def check_noise(problem: Problem, batch: torch.Size) -> None:
+    """Raise where `C Q C^T + R` is singular, to rounding error, on the observed entries."""
+    chain = Chain.of(tree_map(Tensor.detach, problem), batch)
+    m, n = problem.C.shape[-2:]
+    block = max(2**22 // max(chain.series * m * (m + n), 1), 1)
+    for start in range(0, chain.length, block):
+        transition, seen = chain.step(slice(start, start + block))
+        size = row_norms(hstack(seen.N, seen.H.abs() @ transition.noise_sqrt.abs()))
+        pivots = diagonal(triangularize(noise_array(transition, seen)))
+        singular = (pivots <= 8 * torch.finfo(size.dtype).eps * size).any(-1)
+        if anywhere(singular):
+            place = where(batch_first(singular, batch), first_step=start)
+            raise NumericalError(
+                f"C Q C^T + R must be positive definite, but is singular{place}: some combination "
+                "of the observations has no noise, from observation.noise_sqrt or through "
+                "transition.noise_sqrt"
+            )
+
+
+def check(problem: Problem, batch: torch.Size) -> None:
+    """Raise for any input that has no answer."""
+    check_finite(problem)
+    check_noise(problem, batch)
+
+
+def check_result(value: Tensor) -> None:
+    """Raise if good input, `[*batch]`, has overflowed."""
+    if anywhere(~value.isfinite()):
+        raise NumericalError(
+            f"the log-likelihood overflows {value.dtype}{where(~value.isfinite(), timed=False)}: "
+            "y or a parameter is too large, or the noise too small"
+        )
+
+
+def warn_undetermined(free: Tensor, consequence: str) -> None:
+    """Warn of the series, `[*batch]`, in which a flat direction is `free`, at the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
+        frame, level = frame.f_back, level + 1
+    message = f"y leaves a flat direction of the prior undetermined{where(free, timed=False)}"
+    warnings.warn(f"{message}; {consequence}", UndeterminedWarning, stacklevel=level)

@@ -1,0 +1,135 @@
+"""Chooses an engine, and moves on to a safer one where its result cannot be trusted."""
+
+import importlib.util
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+
+from .._algebra.errors import NumericalError
+from .._algebra.transforms import anywhere, transformed
+from . import diagnosis, forward_backward, parallel, sequential
+from .backward_forward import BackwardForward
+from .chain import Chain, cast
+from .problem import Problem
+from .risk import HARMLESS, HOPELESS, exceeds, grew
+
+ENGINES = ("auto", "compiled", "sequential", "parallel")
+SEQUENTIAL, PARALLEL = BackwardForward(sequential), BackwardForward(parallel)
+
+Engine = Any  # see `problem.py`
+
+
+@cache
+def _compiled() -> Engine:
+    spec = importlib.util.find_spec(f"{__package__}.compiled")  # TEMP
+    if spec is None or spec.origin is None:  # TEMP
+        return PARALLEL  # TEMP
+    from . import compiled  # numba is slow to import
+
+    return compiled
+
+
+class Job(NamedTuple):
+    """A problem, with what its model knows about it."""
+
+    problem: Problem
+    batch: torch.Size
+    engine: str
+
+    def torch_engine(self) -> BackwardForward:
+        """The engine for what must run in torch."""
+        if self.engine in ("sequential", "parallel"):
+            return SEQUENTIAL if self.engine == "sequential" else PARALLEL
+        # On a CPU a scan does more arithmetic, to save the overhead of many small operations.
+        small = self.batch.numel() * sum(self.problem.C.shape[-2:]) ** 2 < 30_000
+        return PARALLEL if small or not self.problem.y.is_cpu else SEQUENTIAL
+
+    def choose(self, needs_autograd: bool) -> Engine:
+        """The engine that was asked for, unless it is the compiled one and cannot serve."""
+        if self.engine in ("auto", "compiled") and self.problem.y.is_cpu:  # noqa: SIM102
+            if not (needs_autograd or transformed() or 0 in self.batch):
+                return _compiled()
+        return self.torch_engine()
+
+    def widened(self) -> "Job | None":
+        """The same in float64, or None if it is already, or the device has no float64."""
+        y = self.problem.y
+        if y.dtype == torch.float64 or y.device.type == "mps":
+            return None
+        return self._replace(problem=cast(self.problem, torch.float64))
+
+    def chain(self) -> Chain:
+        """The problem in the layout of the torch recursions."""
+        return Chain.of(self.problem, self.batch)
+
+
+class Outcome(NamedTuple):
+    """A result that can be trusted, and how it came about."""
+
+    result: Any  # an Evaluated or a Smoothed
+    engine: Engine
+    job: Job  # in float64, if float32 was not enough
+
+
+def _lost_rank(job: Job, engine: Engine, undetermined: torch.Tensor) -> bool:
+    """Whether the first data determine more than all of them do: rounding has lost a direction."""
+    y, n = job.problem.y, job.problem.Phi.shape[-1]
+    early = (~y.isnan()).any(-1, keepdim=True).cumsum(-2) <= 2 * n
+    problem = job.problem._replace(y=y.where(early, math.nan))
+    fewer = engine.log_likelihood(problem, job.batch, (False,) * len(problem)).undetermined
+    return fewer is None or anywhere(fewer < undetermined)
+
+
+def solve(job: Job, task: Callable[[Engine, Problem], Any], needs_autograd: bool) -> Outcome:
+    """Run `task` on the first of these that is sound: as asked, in float64, by a forward filter."""
+    problem, engine = job.problem, job.choose(needs_autograd)
+    checked = isinstance(engine, BackwardForward)
+    if checked:
+        diagnosis.check(problem, job.batch)
+    result = task(engine, problem)
+    if result.undetermined is None and not exceeds(result.risk, HARMLESS[problem.y.dtype]):
+        return Outcome(result, engine, job)
+
+    if not checked and not result.risk.isfinite().all():
+        diagnosis.check(problem, job.batch)
+    if wide := job.widened():
+        return solve(wide, task, needs_autograd)
+    if grew(result.risk, job.chain()) or (
+        result.undetermined is not None and _lost_rank(job, engine, result.undetermined)
+    ):
+        engine, result = forward_backward, task(forward_backward, problem)
+    diagnosis.check_result(result.value)
+    if engine is forward_backward:
+        require_digits(result.risk, problem.y.dtype)
+    return Outcome(result, engine, job)
+
+
+def require_digits(conditioning: torch.Tensor, dtype: torch.dtype) -> None:
+    """Raise where even the forward filter has too few digits left."""
+    lost = ~(conditioning <= HOPELESS[dtype])
+    if anywhere(lost):
+        raise NumericalError(
+            f"y determines the initial state too unevenly for {dtype}"
+            f"{diagnosis.where(lost, timed=False)}: a mode of transition.matrix grows for long "
+            "before it is observed. Start the series later, or use a proper, narrower prior"
+        )
+
+
+def require_backward(job: Job, risks: torch.Tensor, what: str) -> None:
+    """Raise for a result that only the backward recursion has, where that is blind."""
+    if grew(risks, job.chain(), HOPELESS):
+        raise NumericalError(
+            f"{what} cannot be held in floating point: a mode of this model grows and no noise "
+            "drives it (as in a non-invertible moving average). log_prob, filter, the smoothed "
+            "moments and samples are still exact"
+        )
+
+
+def warn_if_undetermined(result: Any) -> None:
+    """Say that a result is that of the paper's rank-deficient case."""
+    if result.undetermined is not None:
+        consequence = "it is held at its prior mean, and the likelihood integrates over the rest"
+        diagnosis.warn_undetermined(result.undetermined > 0, consequence)

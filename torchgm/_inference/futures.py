@@ -1,0 +1,72 @@
+"""The likelihoods of the future, and the two-filter formula."""
+
+import torch
+
+from .._algebra.arrays import diagonal, eye, row_norms, widen
+from .._algebra.errors import NumericalError
+from .._algebra.gaussian import Gaussian
+from .._algebra.likelihood import Likelihood
+from .._algebra.linalg import triangularize
+from .._algebra.linear_gaussian import LinearGaussian
+from .._algebra.steps import bayes, pull_back
+from .._algebra.transforms import anywhere
+from . import diagnosis, filtering
+from .chain import batch_first, cast, take
+from .dispatch import Job, require_backward
+from .results import Result, lazy
+from .risk import peak, risk
+
+
+def _likelihoods(job: Job) -> Likelihood:
+    return job.torch_engine().recursions.likelihoods(job.chain())
+
+
+def two_filter(job: Job) -> Gaussian:
+    """The smoothed laws of `x_1..x_T`, as the filtered ones times `h_{t+1:T|t}`."""
+    wide, states, _ = filtering.run(job)
+    h = batch_first(take(_likelihoods(wide), slice(1, None)), job.batch)
+    return cast(bayes(states, h).posterior, job.problem.y.dtype)
+
+
+class FutureLikelihoods(Result):
+    """What later data say about each state. The prior plays no part.
+
+    Attributes:
+        exclusive: `h_{t+1:T|t}`, the density of `y_{t+1}..y_T` given `x_t`, over `[..., T]`.
+    """
+
+    def __init__(self, job: Job, prior_on_first: bool) -> None:
+        super().__init__(job.batch, job.problem.y.dtype)
+        diagnosis.check(job.problem, job.batch)
+        self._job, self._prior_on_first = job.widened() or job, prior_on_first
+        self._h = _likelihoods(self._job)
+        risks = risk(peak(self._h).amax(0), self._job.chain())
+        require_backward(self._job, risks, "the likelihoods of the future")
+        self.exclusive = self._public(batch_first(take(self._h, slice(1, None)), job.batch))
+
+    @lazy
+    def _inclusive(self) -> Likelihood:
+        chain = self._job.chain()
+        _, seen = chain.step()
+        floor = 8 * torch.finfo(self._dtype).eps * row_norms(seen.N)
+        singular = (diagonal(triangularize(widen(seen.N.detach(), seen.N.shape[-2]))) <= floor).any(
+            -1
+        )
+        if anywhere(singular):
+            raise NumericalError(
+                "h_{t:T|t} needs a positive definite R, but observation.noise_sqrt is singular"
+                f"{diagnosis.where(batch_first(singular, self._batch))}; `exclusive` does not"
+            )
+        identity = eye(seen.H.shape[-1], seen.H)
+        now = pull_back(LinearGaussian(identity, identity[:, :0]), seen)
+        return now * take(self._h, slice(1, None))
+
+    @lazy
+    def inclusive(self) -> Likelihood:
+        """`h_{t:T|t}`, the density of `y_t..y_T` given `x_t`, over `[..., T]`."""
+        return self._public(batch_first(self._inclusive, self._batch))
+
+    @lazy
+    def initial(self) -> Likelihood:
+        """`h_{1:T|0}`: the likelihood when the initial state is a parameter."""
+        return self._public(take(self._inclusive if self._prior_on_first else self._h, 0))

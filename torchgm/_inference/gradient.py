@@ -1,0 +1,78 @@
+"""The gradient of the log-likelihood, in closed form.
+
+Every term is an expectation under the posterior, less a correction. Both are sums over columns:
+a vector `a` is held as its mean, then columns whose outer products are its posterior covariance,
+then the columns of the correction, which count negatively. Neither `Q` nor `R` is inverted.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._algebra.arrays import diagonal, hstack, pad
+from .._algebra.gaussian import Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
+from .chain import Chain, batch_first
+from .problem import Problem, Pullback
+
+
+class Columns(NamedTuple):
+    """What the gradient of a step is made from."""
+
+    x: Tensor  # [..., n, c], the state before the step
+    r: Tensor  # [..., n, c], the pull of the data on the state after it
+    lam: Tensor  # [..., m, c], the pull of the data on the observation's mean
+    signs: Tensor  # [c]
+
+    def outer(self, a: Tensor, b: Tensor) -> Tensor:
+        """`E[a b^T]`, with its correction."""
+        return (a * self.signs) @ b.mT
+
+
+def columns_of(x: Gaussian) -> Tensor:
+    """`[mean, cov_sqrt]`."""
+    return hstack(x.mean.unsqueeze(-1), x.cov_sqrt)
+
+
+def in_first_column(vector: Tensor, count: int) -> Tensor:
+    """A vector that is not random, as `count` columns."""
+    return pad(vector.unsqueeze(-1), right=count - 1)
+
+
+def signs(positive: int, negative: int, like: Tensor) -> Tensor:
+    """So many ones, then so many minus ones."""
+    return torch.cat([like.new_ones(positive), -like.new_ones(negative)])
+
+
+def transition_terms(law: LinearGaussian, c: Columns) -> tuple[Tensor, Tensor, Tensor]:
+    """The derivatives in `Phi`, `Q^{1/2}` and `u`. The prior is one more transition."""
+    return c.outer(c.r, c.x), c.outer(c.r, law.noise_sqrt.mT @ c.r), c.r[..., 0]
+
+
+def score(
+    chain: Chain, batch: torch.Size, c: Columns, prior_terms: tuple[Tensor, Tensor, Tensor]
+) -> Problem:
+    """The gradient of each series and step, `[*batch, T, ...]`, in the fields of a `Problem`."""
+    Phi, Q_sqrt, u = chain.transition._parts()
+    lam = c.lam.where(~chain.y.isnan().unsqueeze(-1), 0)
+    x_next = Phi @ c.x + in_first_column(u, len(c.signs)) + Q_sqrt @ (Q_sqrt.mT @ c.r)
+    d_C, d_d = c.outer(lam, x_next), lam[..., 0]
+    d_R_sqrt = c.outer(lam, chain.observation.noise_sqrt.mT @ lam)
+    steps = (-d_d, *transition_terms(chain.transition, c), d_C, d_R_sqrt, diagonal(d_R_sqrt), d_d)
+    d_basis, d_cov_sqrt, d_mean = prior_terms
+    return Problem(*batch_first(steps, batch), d_mean, d_cov_sqrt, d_basis)  # type: ignore[call-arg]
+
+
+def pullback(terms: Problem, problem: Problem, wanted: tuple[bool, ...]) -> Pullback:
+    """Weigh the `score` of each series, and sum it to the shapes of `problem`."""
+    kept = [
+        (term, x.shape) if want and x is not None and term is not None else None
+        for term, x, want in zip(terms, problem, wanted, strict=True)
+    ]
+
+    def total(weight: Tensor, term: Tensor, shape: torch.Size) -> Tensor:
+        weight = weight.reshape(weight.shape + (1,) * (term.ndim - weight.ndim))
+        return (weight * term).sum_to_size(shape)
+
+    return lambda weight: tuple(None if pair is None else total(weight, *pair) for pair in kept)

@@ -1,0 +1,100 @@
+"""The log-likelihood as a node of the autograd graph.
+
+A plain backward pass takes the engine's own gradient. Anything more computes the closed form
+again in differentiable torch, which makes the Hessian right.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._algebra.transforms import as_written, transformed
+from . import forward_backward, gradient
+from .dispatch import Job, Outcome, solve, warn_if_undetermined
+from .problem import Problem
+
+_NOTHING = (False,) * len(Problem._fields)
+
+
+def _remember(ctx: Any, outcome: Outcome, tensors: tuple[Tensor | None, ...]) -> None:
+    # The value stays out of `ctx`, which it owns.
+    ctx.pullback, ctx.job = outcome.result.pullback, outcome.job[1:]
+    ctx.blind = outcome.engine is forward_backward
+    ctx.save_for_backward(*tensors)
+
+
+@as_written
+def _score(ctx: Any, problem: Problem) -> Problem:
+    job = Job(problem, *ctx.job)
+    engine: Any = forward_backward if ctx.blind else job.torch_engine()
+    return engine.score(problem, job.batch)
+
+
+def _gradients(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+    tensors = ctx.saved_tensors  # raises if one was changed in place
+    if ctx.pullback is not None and not (torch.is_grad_enabled() or _batched(weight)):
+        return ctx.pullback(weight)
+    problem = Problem(*tensors)
+    wanted = ctx.needs_input_grad[-len(problem) :]
+    return gradient.pullback(_score(ctx, problem), problem, wanted)(weight)
+
+
+def _batched(weight: Tensor) -> bool:
+    return transformed() or torch._C._functorch.is_legacy_batchedtensor(weight)
+
+
+class _Loss(torch.autograd.Function):
+    """For plain autograd. `setup_context` would cost a small problem a third of its time."""
+
+    @staticmethod
+    def forward(ctx: Any, outcome: Outcome, *tensors: Tensor | None) -> Tensor:
+        _remember(ctx, outcome, tensors)
+        return outcome.result.value
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> Any:
+        return None, *_gradients(ctx, weight)
+
+
+class _TransformedLoss(torch.autograd.Function):
+    """For `torch.func` and forward mode."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(outcome: Any, value: Tensor, *tensors: Tensor | None) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _remember(ctx, inputs[0](), inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> Any:
+        return None, None, *_gradients(ctx, weight)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        terms, axes = _score(ctx, Problem(*ctx.saved_tensors)), len(ctx.job[0])
+        pairs = zip(terms, tangents[2:], strict=True)
+        products = [a * b for a, b in pairs if a is not None and b is not None]
+        return torch.stack([x.flatten(axes).sum(-1).expand(ctx.job[0]) for x in products]).sum(0)
+
+
+def log_likelihood(job: Job) -> Tensor:
+    """`[*batch]`, differentiable twice."""
+    problem, batch = job.problem, job.batch
+    plain, wanted = not transformed(), _NOTHING
+    if plain and torch.is_grad_enabled():
+        wanted = tuple([x is not None and x.requires_grad for x in problem])
+    outcome = solve(job, lambda engine, given: engine.log_likelihood(given, batch, wanted), False)
+    warn_if_undetermined(outcome.result)
+    value = outcome.result.value
+    if not plain:
+        # Behind a function, so that `torch.func` does not take the outcome's tensors for inputs.
+        value = _TransformedLoss.apply(lambda: outcome, value, *outcome.job.problem)
+    elif True in wanted:
+        value = _Loss.apply(outcome, *outcome.job.problem)
+    return value if outcome.job is job else value.to(problem.y.dtype)

@@ -1,0 +1,232 @@
+"""`GaussMarkov`, the front of all inference."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .._algebra.arrays import cat, eye
+from .._algebra.errors import expect_count
+from .._algebra.gaussian import Flat, Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
+from .._algebra.steps import propagate
+from .._algebra.transforms import as_written, autocasting, full_precision
+from . import diagnosis, filtering, loss, paths, prediction, shapes
+from .chain import tree_map
+from .dispatch import ENGINES, Job
+from .filtering import Filter
+from .first_state import prior_as_first_step
+from .futures import FutureLikelihoods
+from .posterior import Posterior
+from .prediction import Forecast
+from .problem import Problem
+
+
+class _FiniteOrMissing(constraints.Constraint):
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        return ~value.isinf().flatten(-2).any(-1)
+
+
+def _expect_type(name: str, value: object, *types: type) -> None:
+    if not isinstance(value, types):
+        expected = " or ".join(f"a torchgm.{t.__name__}" for t in types)
+        raise TypeError(f"{name} must be {expected}, got {type(value).__name__}")
+
+
+def _expect_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def _proper_form(initial: Gaussian | Flat, like: Tensor) -> Gaussian:
+    if isinstance(initial, Gaussian):
+        return initial
+    zeros = like.new_zeros(initial.n, 1)
+    return Gaussian(zeros[:, 0], zeros[:, :0], eye(initial.n, like))
+
+
+class GaussMarkov(Distribution):
+    """The law of the observations `y_1..y_T` of a linear Gaussian state-space model::
+
+        x_t = Phi_t x_{t-1} + u_t + Q_t^{1/2} w_t
+        y_t = C_t x_t + d_t + R_t^{1/2} v_t
+
+    Leading axes broadcast against `(*batch, T)`: a matrix `[n, n]` is constant, `[T, n, n]` varies
+    in time, and `[B, 1, n, n]` by series. Data are `[..., T, m]`, with NaN where missing.
+
+    Args:
+        initial: The law of `x_0`, with batch axes only.
+        transition: `Phi`, `Q^{1/2}` and `u`.
+        observation: `C`, `R^{1/2}` and `d`. `C Q C^T + R` must be positive definite.
+        engine: "auto" is "compiled" on the CPU and "parallel" elsewhere.
+        prior_on: With "x1", `initial` is the law of `x_1`, and the first transition is not used.
+        num_steps: The `T` of `event_shape` and of samples, where no parameter varies in time.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+    support = _FiniteOrMissing()
+    has_rsample = True
+
+    def __init__(
+        self,
+        initial: Gaussian | Flat,
+        transition: LinearGaussian,
+        observation: LinearGaussian,
+        engine: str = "auto",
+        *,
+        prior_on: Literal["x0", "x1"] = "x0",
+        num_steps: int | None = None,
+    ) -> None:
+        _expect_type("initial", initial, Gaussian, Flat)
+        _expect_type("transition", transition, LinearGaussian)
+        _expect_type("observation", observation, LinearGaussian)
+        _expect_choice("engine", engine, ENGINES)
+        _expect_choice("prior_on", prior_on, ("x0", "x1"))
+        self.initial, self.transition, self.observation = initial, transition, observation
+        self.engine, self.prior_on = engine, prior_on
+
+        R = observation._noise
+        parameters: tuple[Any, ...] = (
+            *(transition.matrix, transition.noise_sqrt, transition.offset, observation.matrix),
+            *((None, R) if observation._is_diagonal else (R, None)),
+            observation.offset,
+            *_proper_form(initial, transition.matrix)._parts(),
+        )
+        if autocasting():
+            parameters = tuple(map(full_precision, parameters))
+        shapes.check_parameters(parameters, parameters[0])
+        if engine == "compiled" and not R.is_cpu:
+            raise ValueError(f"engine='compiled' needs tensors on the CPU, got {R.device}")
+        self._parameters = parameters
+        self._shapes = tuple([None if x is None else x.shape for x in parameters])
+
+        batch, steps = shapes.model_shape(self._shapes)
+        self._num_steps = steps if steps > 1 else None
+        if num_steps is not None:
+            expect_count("num_steps", num_steps)
+            shapes.check_steps(self._shapes, num_steps, "that is num_steps")
+            self._num_steps = steps = num_steps
+        super().__init__(batch, torch.Size((steps, observation.matrix.shape[-2])), False)
+
+    def __repr__(self) -> str:
+        return f"GaussMarkov({self.initial}, {self.transition}, {self.observation})"
+
+    def _initial(self) -> Gaussian:
+        return Gaussian(*self._parameters[-3:])
+
+    def _problem(self, y: Tensor) -> Problem:
+        problem = Problem(y, *self._parameters)
+        return problem if self.prior_on == "x0" else prior_as_first_step(problem)
+
+    def _without_data(self, steps: int, reason: str) -> Problem:
+        shapes.check_steps(self._shapes, steps, reason)
+        problem = self._problem(
+            self._parameters[0].new_full((steps, self.event_shape[1]), math.nan)
+        )
+        diagnosis.check_finite(problem)
+        return problem
+
+    def _job(self, y: Tensor, horizon: int = 0) -> Job:
+        if not isinstance(y, Tensor):
+            raise TypeError(f"y must be a tensor, got {type(y).__name__}")
+        Phi = self._parameters[0]
+        if y.dtype != Phi.dtype or y.device != Phi.device:
+            shapes.check_alike("y", y, Phi)
+        batch = shapes.data_batch(self._shapes, y.shape, horizon)
+        if horizon:
+            y = cat([y, y.new_full((horizon, y.shape[-1]), math.nan)], -2)
+        return Job(self._problem(y), batch, self.engine)
+
+    def _snapshot(self, y: Tensor, horizon: int = 0) -> Job:
+        """A job on copies, for a result that computes more after an optimiser has moved on."""
+        job = self._job(y, horizon)
+        return job._replace(problem=tree_map(Tensor.clone, job.problem))
+
+    @as_written
+    def log_prob(self, y: Tensor) -> Tensor:
+        """The exact log marginal likelihood of each series: `[..., T, m]` to `[...]`."""
+        return loss.log_likelihood(self._job(y))
+
+    @as_written
+    def smooth(
+        self, y: Tensor, *, method: Literal["backward-forward", "two-filter"] = "backward-forward"
+    ) -> Posterior:
+        """The law of the states given all of `y`. Both methods give the same law."""
+        _expect_choice("method", method, ("backward-forward", "two-filter"))
+        return Posterior(self._snapshot(y), self.prior_on == "x1", method == "two-filter")
+
+    @as_written
+    def filter(self, y: Tensor) -> Filter:
+        """The law of each state given `y` up to its step, with predictions and residuals."""
+        return Filter(self._snapshot(y))
+
+    @as_written
+    def future_likelihoods(self, y: Tensor) -> FutureLikelihoods:
+        """The density of the data from each step on, as a function of the state."""
+        return FutureLikelihoods(self._snapshot(y), self.prior_on == "x1")
+
+    @as_written
+    def forecast(self, y: Tensor, horizon: int) -> Forecast:
+        """The law of the steps after `y`. What varies in time must cover `T + horizon` steps."""
+        expect_count("horizon", horizon)
+        return Forecast(self._snapshot(y, horizon), horizon)
+
+    @as_written
+    def impute(self, y: Tensor) -> Gaussian:
+        """The law of each `y_t` given all of `y`, over `[..., T]`. What was seen stays as it is."""
+        return prediction.impute(self._job(y))
+
+    def _own_steps(self) -> int:
+        if self._num_steps is None:
+            raise ValueError("no parameter varies in time, so T is open: give num_steps")
+        return self._num_steps
+
+    @as_written
+    def simulate(
+        self, num_steps: int | None = None, sample_shape: Sequence[int] = ()
+    ) -> tuple[Tensor, Tensor]:
+        """Differentiable draws of the states, `[*sample_shape, ..., T, n]`, and observations."""
+        steps = self._own_steps() if num_steps is None else num_steps
+        expect_count("num_steps", steps)
+        problem = self._without_data(steps, "that is num_steps")
+        sampler = paths.Sampler(sample_shape, self.batch_shape, steps)
+        x = sampler.states(problem.initial(), problem.transition())
+        return sampler.public(x), sampler.public(sampler.observations(x, problem.observation()))
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Differentiable draws of the observations, `[*sample_shape, ..., T, m]`."""
+        return self.simulate(None, sample_shape)[1]
+
+    @as_written
+    def _marginals(self) -> Gaussian:
+        problem = self._without_data(self._own_steps(), "that is num_steps")
+        problem.initial()._require_proper("moments")
+        _, x, _ = filtering.run(Job(problem, self.batch_shape, self.engine))
+        return propagate(x, problem.observation())
+
+    @property
+    def mean(self) -> Tensor:
+        """Of the observations, `[..., T, m]`."""
+        return self._marginals().mean.to(self._parameters[0].dtype)
+
+    @property
+    def variance(self) -> Tensor:
+        """Of the observations, `[..., T, m]`."""
+        return self._marginals().variance.to(self._parameters[0].dtype)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "GaussMarkov":
+        """The same model over a larger batch."""
+        mean, cov_sqrt, basis = self._initial()._parts()
+        return GaussMarkov(
+            Gaussian(mean.expand(*batch_shape, -1), cov_sqrt, basis),
+            self.transition,
+            self.observation,
+            self.engine,
+            prior_on=self.prior_on,
+            num_steps=self._num_steps,
+        )

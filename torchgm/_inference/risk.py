@@ -1,0 +1,52 @@
+"""Detects the blind spot of the backward recursion.
+
+Where a mode grows and no noise drives it, `C_bar` grows like `lambda^T`. Its rounding errors then
+swamp the rest, and the result goes wrong with no other sign. `Evaluated` defines the measure.
+"""
+
+import torch
+from torch import Tensor
+
+from .._algebra.arrays import hstack
+from .._algebra.likelihood import Likelihood
+from .._algebra.steps import pull_back
+from .._algebra.transforms import anywhere, transformed
+from .chain import Chain
+
+# Below these, rounding errors are too small to look into.
+HARMLESS = {torch.float32: 2e3, torch.float64: 1e6}
+# Beyond these, fewer than six (three) digits are left.
+HOPELESS = {torch.float32: 1e4, torch.float64: 1e10}
+
+
+def peak(h: Likelihood) -> Tensor:
+    """The largest magnitude in each column of `[C_bar, y_bar]`, `[..., n + 1]`."""
+    return h._array().detach().abs().amax(-2)
+
+
+def risk(peaks: Tensor, chain: Chain, *more: Tensor) -> Tensor:
+    """The risk of each series. The rows of `more`, `[*batch, n, c]`, count as sizes of states."""
+    (_, Q_sqrt, u), initial = chain.transition._parts(), chain.initial
+    steps = hstack(Q_sqrt.abs().amax(0), u.abs().amax(0).unsqueeze(-1))
+    size = hstack(steps, initial.mean.unsqueeze(-1), initial.cov_sqrt, *more).detach().abs()
+    return (peaks[..., :-1] * size.amax(-1)).amax(-1).maximum(peaks[..., -1])
+
+
+def exceeds(risks: Tensor, limit: float | Tensor) -> bool:
+    """Whether any risk is above the limit, or NaN."""
+    within = risks <= limit
+    return anywhere(~within) if transformed() else not within.all()
+
+
+def grew(risks: Tensor, chain: Chain, limits: dict[torch.dtype, float] = HARMLESS) -> bool:
+    """Whether a risk is above the limit for a reason that a forward filter does not share.
+
+    Wide priors and precise data put a single step at risk, in any method. Only growth beyond that
+    counts, and only beyond the `T^1.5` of a noise-free trend, which the recursion takes well.
+    """
+    dtype = chain.y.dtype
+    if not exceeds(risks, limits[dtype]):
+        return False
+    inherent = risk(peak(pull_back(*chain.step())).amax(0), chain)
+    trend = (inherent * chain.length**1.5).clamp(limits[dtype], HOPELESS[dtype])
+    return exceeds(risks, trend.maximum(100 * inherent))

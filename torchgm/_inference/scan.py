@@ -1,0 +1,68 @@
+"""Recursions `s_t = apply(s_{t-1}, e_t)` in depth `O(log T)`.
+
+They need a `join` with `apply(s, join(a, b)) = apply(apply(s, a), b)`. Elements have time first.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from .._algebra.arrays import cat
+from .chain import take, tree_map
+
+State = TypeVar("State")
+Element = TypeVar("Element")
+
+
+def _pairs(join: Callable[[Element, Element], Element], elements: Element, count: int) -> Element:
+    return join(take(elements, slice(0, count - 1, 2)), take(elements, slice(1, count, 2)))
+
+
+def _interleave(even: Tensor, odd: Tensor) -> Tensor:
+    pairs = torch.stack(torch.broadcast_tensors(even[: len(odd)], odd), 1).flatten(0, 1)
+    return pairs if len(even) == len(odd) else cat([pairs, even[-1:]], 0)
+
+
+def scan(
+    join: Callable[[Element, Element], Element],
+    apply: Callable[[State, Element], State],
+    seed: State,
+    elements: Element,
+    count: int,
+) -> State:
+    """All states `s_0..s_count`, from the seed `s_0`."""
+    even = take(seed, None)
+    if count > 1:
+        even = scan(join, apply, seed, _pairs(join, elements, count), count // 2)
+    odd = apply(take(even, slice((count + 1) // 2)), take(elements, slice(0, count, 2)))
+    return tree_map(_interleave, even, odd)
+
+
+def fold(
+    join: Callable[[Element, Element], Element],
+    apply: Callable[[State, Element], State],
+    state: State,
+    elements: Element,
+    count: int,
+) -> State:
+    """The last state alone."""
+    if count % 2:
+        state = apply(state, take(elements, 0))
+        elements = take(elements, slice(1, None))
+    if count < 2:
+        return state
+    return fold(join, apply, state, _pairs(join, elements, count - count % 2), count // 2)
+
+
+def affine(x: Tensor, A: Tensor, b: Tensor) -> Tensor:
+    """`x_t = A_t x_{t-1} + b_t` for `t = 0..T`: `[..., n, c]` to `[T + 1, ..., n, c]`."""
+
+    def apply(x: Tensor, step: tuple[Tensor, Tensor]) -> Tensor:
+        return step[0] @ x + step[1]
+
+    def join(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        return second[0] @ first[0], apply(first[1], second)
+
+    return scan(join, apply, x, (A.expand(len(b), *A.shape[1:]), b), len(b))
