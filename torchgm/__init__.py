@@ -22,7 +22,9 @@ __all__ = [
 _LAZY = {
     "ConvergenceWarning": "._fitting.fit",
     "Fit": "._fitting.result",
+    "Run": "._training.run",
     "fit": "._fitting.fit",
+    "load": "._training.run",
 }
 
 

@@ -13,6 +13,7 @@ from torchgm.nn._statistics import differenced, magnitude, spread
 
 # From the gravest down: a batch stops for the first of these that any series has.
 _EXPLANATIONS = {
+    "interrupted": "training was stopped early, and this is the best fit so far",
     "collapsed": (
         "the noise collapsed to zero, because the model can predict some values exactly and the "
         "likelihood has no maximum. Drop constant or duplicated columns, or freeze a noise "
@@ -24,6 +25,10 @@ _EXPLANATIONS = {
         "rich for the data, or near an edge of its range"
     ),
     "max_steps": "the optimiser ran out of steps. Raise max_steps",
+    "max_epochs": (
+        "training used all of trainer.max_epochs. Adam always does, as it has no test of "
+        "convergence; for L-BFGS, raise the limit"
+    ),
 }
 
 

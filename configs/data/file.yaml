@@ -1,0 +1,21 @@
+# Every setting of the data. null finds it out from the file.
+path: null
+name: null  # an embedded series, used when there is no path
+holdout: 0  # steps at the end of each series to leave out of the fit, and score
+
+time: null
+columns: null
+id: null
+inputs: null
+frequency: null
+season: null
+
+dayfirst: null
+date_format: null
+decimal: null
+missing: null
+duplicates: null
+encoding: null
+separator: null
+header: null
+sheet: null

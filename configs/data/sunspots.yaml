@@ -1,0 +1,4 @@
+# Yearly sunspot numbers, 1700-2008.
+defaults: [file, _self_]
+
+name: sunspots

@@ -1,0 +1,1 @@
+# No log of the training curve.

@@ -1,0 +1,5 @@
+_target_: pytorch_lightning.loggers.TensorBoardLogger
+save_dir: ${hydra:runtime.output_dir}
+name: logs
+version: ""
+default_hp_metric: false

@@ -1,0 +1,39 @@
+defaults:
+  - _self_
+  - data: co2
+  - model: structural
+  - optimizer: lbfgs
+  - trainer: default
+  - logger: csv
+  - experiment: null
+  - override hydra/job_logging: none
+
+forecast:
+  horizon: null  # steps ahead; null chooses, 0 makes no forecast
+  quantiles: [0.025, 0.1, 0.5, 0.9, 0.975]
+
+seed: 0
+plots: true
+checkpoint_seconds: 10  # the time between checkpoints; 0 saves every step
+resume: null  # the folder of a run to continue
+trusted: null  # classes of your own that the resumed run may import
+
+hydra:
+  help:
+    template: |
+      Fit a state-space model to a file, and forecast it.
+
+        torchgm-train                                   the embedded CO2 series
+        torchgm-train data=nile model=local_level       another series and model
+        torchgm-train data.path=sales.csv               your own file
+        torchgm-train data.path=sales.csv data.holdout=12 forecast.horizon=24
+        torchgm-train --multirun model=structural,arima
+        torchgm-train resume=outputs/DATE/TIME
+
+      Groups (choose with group=name):
+
+      $APP_CONFIG_GROUPS
+      Settings (change with key=value; null means "find out"):
+
+      $CONFIG
+      --hydra-help lists Hydra's own flags.

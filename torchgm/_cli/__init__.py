@@ -1,0 +1,1 @@
+"""The Hydra entry points, `torchgm-train` and `torchgm-predict`."""

@@ -1,0 +1,111 @@
+"""What both commands share: running a task under Hydra, and ending a mistake in a line or two."""
+
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchgm._training.settings import Settings, suggestion
+
+_PACKAGE = Path(__file__).parents[1]
+# Inside the package in a wheel, and beside it in a checkout.
+CONFIGS = next(
+    path for path in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if path.is_dir()
+)
+
+MISTAKES = (ValueError, OSError, HydraException, OmegaConfBaseException)
+INTERRUPTED = 130
+_FULL_ERROR = "HYDRA_FULL_ERROR"
+
+
+def run_task(name: str, arguments: list[str], task: Callable[[Settings, Path], None]) -> None:
+    """Call `task` with the settings and the folder of each job that `arguments` ask for."""
+
+    mistakes: list[Exception] = []
+
+    def job(config: DictConfig) -> None:
+        try:
+            settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+            task(settings, Path(HydraConfig.get().runtime.output_dir))
+        except MISTAKES as error:
+            mistakes.append(error)  # past Hydra, which would add lines of its own
+
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra shows every library's notes
+    before = sys.argv, os.environ.get(_FULL_ERROR, "")
+    sys.argv = [sys.argv[0], *arguments]
+    os.environ[_FULL_ERROR] = "1"  # so that Hydra raises its errors, and prints none
+    try:
+        hydra.main(str(CONFIGS), name, version_base="1.3")(job)()
+    finally:
+        sys.argv, os.environ[_FULL_ERROR] = before
+    if mistakes:
+        raise mistakes[0]
+
+
+@contextmanager
+def brief_errors() -> Iterator[None]:
+    """Show warnings and mistakes without a traceback, unless HYDRA_FULL_ERROR=1."""
+    seen: set[str] = set()
+
+    def show(message: Any, *_: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    except KeyboardInterrupt:
+        raise SystemExit(INTERRUPTED) from None
+    except MISTAKES as error:
+        if os.environ.get(_FULL_ERROR) == "1":
+            raise
+        complain(error)
+        raise SystemExit(1) from None
+
+
+def complain(error: Exception) -> None:
+    """Print a mistake."""
+    sys.stdout.flush()
+    print(f"error: {_in_brief(error)}", file=sys.stderr, flush=True)
+
+
+def _in_brief(error: Exception) -> str:
+    if not isinstance(error, HydraException | OmegaConfBaseException):
+        return str(error)
+    text = str(error).strip().splitlines()[0]
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}. Write KEY=VALUE, as in data.path=sales.csv"
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).partition("/")
+        hint = f". For a file, write data.path={name}" if group == "data" and "." in name else ""
+        return f"there is no {group}={name}; choose from {', '.join(error.options)}{hint}"
+    if unknown := re.match(r"Could not override '([^']+)'\.$", text):
+        key, parent = unknown[1], getattr(error.__cause__, "parent_node", None)
+        return _no_setting(key, list(parent) if isinstance(parent, DictConfig) else [])
+    if ambiguous := re.match(r"Ambiguous value for argument '(.*?)=(.*)'", text):
+        return f"write {ambiguous[1]}=[{ambiguous[2]}] for a list, or add --multirun to try each"
+    return text
+
+
+def _no_setting(key: str, siblings: list[Any]) -> str:
+    group, dot, name = key.rpartition(".")
+    if group.startswith(("model.values", "model.frozen")) or (
+        group == "trainer" and not suggestion(name, siblings)
+    ):
+        return f"{key} is not in the config: write +{key}= to add it"
+    hint = suggestion(name, map(str, siblings)).replace("mean ", f"mean {group}{dot}")
+    others = f"; {group or 'the top level'} has {', '.join(map(str, siblings))}" if siblings else ""
+    return f"there is no setting {key}{hint or others.replace('_target_, ', '')}"

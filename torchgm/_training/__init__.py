@@ -1,0 +1,1 @@
+"""Training with Lightning, checkpoints, and the results of a run."""

@@ -1,0 +1,122 @@
+"""What happens between steps: progress, logs, checkpoints, and stopping."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+
+from torchgm._training.checkpoint import write_checkpoint
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+@contextmanager
+def signals_kept() -> Iterator[None]:
+    """Put back the handlers that `on_signal` replaces."""
+    before = {number: signal.getsignal(number) for number in _SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            on_signal(handler, number)
+
+
+def on_signal(handler: Callable[..., None] | Any, *numbers: int) -> None:
+    """Handle Ctrl-C and SIGTERM, or these signals, if this thread can."""
+    if threading.current_thread() is threading.main_thread() and handler is not None:
+        for number in numbers or _SIGNALS:
+            signal.signal(number, handler)
+
+
+class Stopping(pl.Callback):
+    """Ends training when it is done or has failed, and after the step in which a signal came."""
+
+    def __init__(self) -> None:
+        self._asked = self._pressed = False
+
+    def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        self._speaks = trainer.is_global_zero
+        on_signal(self._handle)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, learner: Any, *_: Any) -> None:
+        asked = trainer.strategy.reduce_boolean_decision(self._asked, all=False)
+        if asked or learner.finished or learner.sections["training"]["failure"]:
+            trainer.should_stop = True
+
+    def _handle(self, number: int, _: Any) -> None:
+        self._asked = True
+        if number == signal.SIGINT:
+            if self._pressed:
+                raise SystemExit(130)
+            self._pressed = True
+            if self._speaks:  # unbuffered, since the signal may have come in the middle of a print
+                with open(2, "wb", buffering=0, closefd=False) as stderr:
+                    stderr.write(b"\nStopping after this step. Ctrl-C again quits at once.\n")
+
+
+class Saving(pl.Callback):
+    """Logs each epoch, and writes the checkpoint every few seconds and however training ends.
+
+    Args:
+        header: The sections of the checkpoint that training does not change.
+    """
+
+    def __init__(self, folder: Path, header: dict[str, Any], seconds: float) -> None:
+        self.folder, self.header, self.seconds = folder, header, seconds
+        self._logged = 0  # a resumed run logs its past again, since loggers start afresh
+
+    def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        self._save(trainer, learner)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        if time.monotonic() - self._saved_at >= self.seconds:
+            self._save(trainer, learner)
+
+    def on_train_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        self._save(trainer, learner)
+
+    def on_exception(self, trainer: pl.Trainer, learner: Any, exception: BaseException) -> None:
+        if learner.sections and not isinstance(exception, OSError):
+            self._save(trainer, learner)
+
+    def _save(self, trainer: pl.Trainer, learner: Any) -> None:
+        if trainer.is_global_zero:
+            write_checkpoint(self.folder, self.header | learner.sections)
+            for logger in trainer.loggers:
+                for epoch, loss in enumerate(learner.losses[self._logged :], self._logged + 1):
+                    logger.log_metrics({"loss": loss}, step=epoch)
+                logger.save()
+        self._logged, self._saved_at = len(learner.losses), time.monotonic()
+
+
+class Progress(pl.Callback):
+    """One line that updates on a terminal, and a line every few seconds in a log."""
+
+    def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        self._began = self._due = time.monotonic()
+        self._shown = len(learner.losses)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        if trainer.is_global_zero and time.monotonic() >= self._due:
+            self._show(learner)
+
+    def on_train_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        if trainer.is_global_zero:
+            self._show(learner)
+            print(flush=True)
+
+    def _show(self, learner: Any) -> None:
+        epochs, now, terminal = len(learner.losses), time.monotonic(), sys.stdout.isatty()
+        if epochs == self._shown:
+            return
+        total = f"/{learner.max_epochs}" * (learner.options["name"] == "adam")
+        line = f"epoch {epochs}{total}   log-likelihood {-learner.losses[-1]:.4f}"
+        line += f"   {now - self._began:.1f} s"
+        print(f"\r{line:64}" if terminal else line, end="" if terminal else "\n", flush=True)
+        self._shown, self._due = epochs, now + (0.1 if terminal else 5)

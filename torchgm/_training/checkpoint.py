@@ -1,0 +1,69 @@
+"""The file that holds a run: tensors and plain values only, under a format version."""
+
+import os
+import pickle
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+FORMAT = 1
+FILE_NAME = "checkpoint.pt"
+_SECTIONS = ("settings", "data", "model", "state_dict", "training")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A file to write beside `path`, which takes its place only once it is whole and on disk."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_checkpoint(folder: Path, sections: dict[str, Any]) -> None:
+    """Save a run in `folder`. A crash at any point leaves the checkpoint before it intact."""
+    with atomic(folder / FILE_NAME) as partial, partial.open("wb") as file:
+        torch.save({"format_version": FORMAT, **sections}, file)
+
+
+def find_checkpoint(run: str | os.PathLike[str]) -> Path:
+    """The checkpoint of a run that is named by its folder, or by the file itself."""
+    path = Path(run).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"there is no run at {path}")
+    if path.is_dir() and not (path / FILE_NAME).is_file():
+        inside = next(path.glob(f"*/{FILE_NAME}"), None)
+        hint = f"; name one run, such as {inside.parent}" if inside else ""
+        raise FileNotFoundError(f"{path} holds no {FILE_NAME}{hint}")
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
+    """The sections of a run's checkpoint, on the CPU. No code in the file is run."""
+    path = find_checkpoint(run)
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            raise ValueError(
+                f"{path} is not a torchgm checkpoint: it holds more than tensors and plain values"
+            ) from error
+        except Exception as error:  # torch raises a different type for each kind of damage
+            raise ValueError(f"{path} is damaged, or is not a torchgm checkpoint") from error
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if isinstance(version, int) and version > FORMAT:
+        raise ValueError(
+            f"{path} has checkpoint format {version}, and this torchgm reads up to {FORMAT}: "
+            "upgrade torchgm"
+        )
+    if version != FORMAT or any(section not in content for section in _SECTIONS):
+        raise ValueError(f"{path} is not a torchgm checkpoint")
+    return content

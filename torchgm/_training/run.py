@@ -1,0 +1,79 @@
+"""A finished run, opened from its checkpoint."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torchgm._data import DataError, Panel, read
+from torchgm._fitting.result import Fit
+from torchgm._training import sources
+from torchgm._training.blueprint import Trusted, build_model
+from torchgm._training.checkpoint import read_checkpoint
+from torchgm._training.settings import DTYPES
+
+
+def load(run: str | os.PathLike[str], *, trusted: Trusted = None) -> "Run":
+    """Open a run of `torchgm-train`, named by its folder or its checkpoint.
+
+    Args:
+        trusted: Classes of your own that the run may use, or their dotted names. Nothing else
+            outside `torchgm.nn` is imported or called.
+    """
+    return Run(read_checkpoint(run), trusted)
+
+
+class Run:
+    """A trained model, and how its data were read. `load` makes one.
+
+    Attributes:
+        model: The model, on the CPU and in evaluation mode.
+        settings: The settings that it was trained with, as plain values.
+    """
+
+    def __init__(self, checkpoint: dict[str, Any], trusted: Trusted = None) -> None:
+        self.settings: dict[str, Any] = checkpoint["settings"]
+        self._record, self._training = checkpoint["data"], checkpoint["training"]
+        self._blueprint = checkpoint["model"]
+        self.model = build_model(self._blueprint, trusted)
+        self.model.to(DTYPES[self.settings["trainer"]["precision"]]).eval()
+        try:
+            self.model.load_state_dict(checkpoint["state_dict"])
+        except RuntimeError as error:
+            detail = " ".join(str(error).split())
+            raise ValueError(f"the class has changed since this run was saved. {detail}") from error
+
+    def __repr__(self) -> str:
+        return f"Run({type(self.model).__name__}, {len(self._record['names'])} series)"
+
+    def apply(self, data: Any = None, **options: Any) -> Fit:
+        """The model on `data`, without training: smooth, forecast or plot with the result.
+
+        Args:
+            data: Anything that `gm.fit` takes. By default the run's own source, read again.
+            **options: How to read it, where that differs from training.
+        """
+        return self._fit(self._read(data, options))
+
+    def _read(self, data: Any, options: dict[str, Any]) -> Panel:
+        season = self._record["season"]
+        if data is None:
+            source = self.settings["data"] | options
+            if source["path"] is not None and not Path(source["path"]).exists():
+                raise DataError(
+                    f"the run's data are no longer at {source['path']}: "
+                    "give data.path= (in Python, apply(data))"
+                )
+            return sources.read_source(source)
+        if not (isinstance(data, str | os.PathLike) or hasattr(data, "iloc")):
+            return read(data, **({"season": season} | options))
+        usual = self._record["options"] | {"season": season}
+        if not isinstance(data, str | os.PathLike):  # its times may be in the index
+            usual.pop("time", None)
+        return read(data, **(usual | options))
+
+    def _fit(self, panel: Panel) -> Fit:
+        """The stop reasons belong to the training data, and go with no others."""
+        model, panel = sources.match(self.model, self._record, panel)
+        if sources.record_of(panel)["sha256"] != self._record["sha256"]:
+            return Fit(model, panel)
+        return Fit(model, panel, self._training["stop_reasons"], self._training["steps"])

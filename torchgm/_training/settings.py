@@ -1,0 +1,85 @@
+"""Checks on a run's settings, made before any time is spent on it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from torchgm._data import OPTIONS
+from torchgm.nn._checks import as_list, check_choice, check_count
+
+Settings = dict[str, Any]
+
+DTYPES = {"64-true": torch.float64, "32-true": torch.float32}
+
+_KEYS = {
+    "data": ("path", "name", "holdout", *OPTIONS),
+    "forecast": ("horizon", "quantiles"),
+    "lbfgs": ("name", "tolerance"),
+    "adam": ("name", "lr", "batch_size", "weight_decay", "clip"),
+}
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about a name that is not among the `known`."""
+    close = difflib.get_close_matches(name, list(known), n=1)
+    return f"; did you mean {close[0]}?" if close else ""
+
+
+def check_shared(settings: Settings) -> None:
+    """Check what both commands take."""
+    for group in ("data", "forecast"):
+        _check_keys(group, settings[group], _KEYS[group])
+    check_count("data.holdout", settings["data"]["holdout"] or 0, least=0)
+    check_count("forecast.horizon", settings["forecast"]["horizon"] or 0, least=0)
+    for level in quantiles(settings):
+        if not (_is_number(level) and 0 < level < 1):
+            raise ValueError(f"forecast.quantiles must lie between 0 and 1, got {level!r}")
+    check_choice("plots", settings["plots"], [True, False])
+
+
+def check_training(settings: Settings) -> None:
+    """Check all of `torchgm-train` but the model and the trainer, which check their own."""
+    check_shared(settings)
+    check_count("seed", settings["seed"], least=0)
+    _check_number("checkpoint_seconds", settings["checkpoint_seconds"], zero=True)
+    trainer, optimizer = settings["trainer"], settings["optimizer"]
+    check_choice("trainer.precision", trainer["precision"], DTYPES)
+    if trainer["max_epochs"] is not None:
+        check_count("trainer.max_epochs", trainer["max_epochs"])
+    check_choice("optimizer.name", optimizer.get("name"), ["lbfgs", "adam"])
+    _check_keys("optimizer", optimizer, _KEYS[optimizer["name"]])
+    if optimizer["name"] == "lbfgs":
+        return _check_number("optimizer.tolerance", optimizer["tolerance"])
+    _check_number("optimizer.lr", optimizer["lr"])
+    _check_number("optimizer.weight_decay", optimizer["weight_decay"], zero=True)
+    check_count("optimizer.batch_size", optimizer["batch_size"])
+    if optimizer["clip"] is not None:
+        _check_number("optimizer.clip", optimizer["clip"])
+
+
+def quantiles(settings: Settings) -> list[float]:
+    """The levels of the forecast, of which the user may have given one or none."""
+    levels = settings["forecast"]["quantiles"]
+    return [] if levels is None else as_list(levels)
+
+
+def _check_keys(group: str, given: Any, known: tuple[str, ...]) -> None:
+    if not isinstance(given, dict):
+        raise ValueError(f"{group} is a group of settings, such as {group}.{known[0]}")
+    for key in given.keys() - known:
+        hint = suggestion(key, known) or f"; there are {', '.join(known)}"
+        raise ValueError(f"there is no setting {group}.{key}{hint}")
+    for key in known - given.keys():
+        raise ValueError(f"the setting {group}.{key} is missing")
+
+
+def _check_number(name: str, value: Any, zero: bool = False) -> None:
+    if not (_is_number(value) and (value > 0 or (zero and value == 0))):
+        raise ValueError(f"{name} must be {'zero or ' * zero}a positive number, got {value!r}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
