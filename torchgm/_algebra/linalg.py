@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .arrays import diagonal, eye, row_norms, widen
-from .transforms import differentiated, last_derivative
+from .transforms import differentiated, forward_rule, last_derivative
 
 
 def solve(L: Tensor, B: Tensor) -> Tensor:
@@ -97,7 +97,8 @@ class _Compress(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return tangents[0] @ last_derivative(*ctx.saved_tensors).mT
+        with forward_rule(ctx) as saved:
+            return tangents[0] @ last_derivative(*saved).mT
 
 
 def compress(Z: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 import functools
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -58,6 +58,22 @@ def differentiated(*tensors: Tensor | None) -> bool:
     return transformed() or (
         torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
     )
+
+
+@contextmanager
+def forward_rule(ctx: Any) -> Iterator[Sequence[Any]]:
+    """The saved tensors, for a `jvp` that an outer forward mode can differentiate.
+
+    torch runs a `jvp` with forward mode off, so `jacfwd(jacfwd(f))` would be silently zero.
+    """
+    levels = torch._C._functorch.get_interpreter_stack() or []
+    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) < 2:
+        yield ctx.saved_tensors
+        return
+    if levels[-1].key() == torch._C._functorch.TransformType.Vmap:
+        raise NotImplementedError("torch cannot nest forward mode around vmap: use jacfwd(jacrev)")
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [x if x is None else forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
 
 
 class _AnySample(torch.autograd.Function):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algebra.transforms import as_written, transformed
+from .._algebra.transforms import as_written, forward_rule, transformed
 from . import forward_backward, gradient
 from .dispatch import Job, Outcome, solve, warn_if_undetermined
 from .problem import Problem
@@ -77,10 +77,12 @@ class _TransformedLoss(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
-        terms, axes = _score(ctx, Problem(*ctx.saved_tensors)), len(ctx.job[0])
-        pairs = zip(terms, tangents[2:], strict=True)
-        products = [a * b for a, b in pairs if a is not None and b is not None]
-        return torch.stack([x.flatten(axes).sum(-1).expand(ctx.job[0]) for x in products]).sum(0)
+        batch = ctx.job[0]
+        with forward_rule(ctx) as saved:
+            pairs = zip(_score(ctx, Problem(*saved)), tangents[2:], strict=True)
+            products = [a * b for a, b in pairs if a is not None and b is not None]
+            totals = [x.flatten(len(batch)).sum(-1).expand(batch) for x in products]
+            return torch.stack(totals).sum(0)
 
 
 def log_likelihood(job: Job) -> Tensor:
