@@ -51,6 +51,7 @@ SAVED = {
     "units for both": "date,sales\nyyyy-mm-dd,EUR\n" + BODY,
     "empty rows": CLEAN.replace(ROWS[1], "  \n,\n" + ROWS[1]) + ",\n\n\n",
     "total": CLEAN + "Total,4761\n",
+    "subtotal": CLEAN.replace(ROWS[3], "Week 2 Total,2180.75\n" + ROWS[3]),
     "footnote": CLEAN + "\nSource: the till\n",
     "two files joined": CLEAN.replace(ROWS[3], "date,sales\n" + ROWS[3]),
     "code fence": "```csv\n" + CLEAN + "```\n",
@@ -87,6 +88,39 @@ def test_times_across_the_columns(load):
     np.testing.assert_array_equal(panel.values[..., 0], [[1, 2, 3, 4], [5, 6, np.nan, 8]])
 
 
+def test_a_row_for_each_year_and_a_column_for_each_month(load):
+    months = ",".join(pd.date_range("2000-01", periods=12, freq="MS").strftime("%b"))
+    cells = [",".join(map(str, range(start, start + 12))) for start in (0, 12)]
+    panel = load(f"Year,{months},Annual\n1949,{cells[0]},66\n1950,{cells[1]},210\n")
+    assert panel.values.flatten().tolist() == [*range(24)]
+    assert list(panel.times[0]) == list(pd.date_range("1949-01", periods=24, freq="MS"))
+
+
+@pytest.mark.parametrize("name, keys", [("grunfeld", "firm year"), ("macrodata", "year quarter")])
+def test_merged_cells_label_all_their_rows(tmp_path, name, keys):
+    frame = pd.read_csv(embedded(name))[:40]
+    frame.set_index(keys.split()).to_excel(tmp_path / "book.xlsx")
+    merged, clean = read(tmp_path / "book.xlsx"), read(frame)
+    np.testing.assert_array_equal(merged.values, clean.values)
+    assert merged.ids == clean.ids and merged.times[0].equals(clean.times[0])
+
+
+def test_gaps_in_a_first_column_of_values_are_not_filled(load):
+    panel = load("y,quarter,year\n5,1,2000\n,2,2000\n7,1,2001\n,2,2001\n")
+    assert panel.values.nansum() == 12
+
+
+def test_a_mistyped_name_and_a_series_called_total_are_not_hidden(load):
+    rows = [f"{shop},{row}" for shop in ("north", "EU total") for row in ROWS]
+    panel = load("shop,date,sales\n" + "\n".join(rows).replace("north", "nroth", 1))
+    assert dict(zip(panel.ids, panel.lengths, strict=True)) == {
+        "EU total": 6,
+        "north": 5,
+        "nroth": 1,
+    }
+    assert "perhaps from a mistyped name: 'nroth'" in panel.describe()
+
+
 @pytest.mark.parametrize(
     ("name", "code_page"),
     [
@@ -101,6 +135,10 @@ def test_legacy_code_pages(load, name, code_page):
     panel = load(CLEAN.replace("sales", name), code_page)
     assert_clean(panel, name)
     assert "data.encoding=" in panel.describe()
+
+
+def test_the_note_offers_another_code_page_that_also_makes_words(load):
+    assert "gb18030 gives '北京'" in load(CLEAN.replace("sales", "北京"), "gbk").describe()
 
 
 def test_a_code_page_can_be_named(load):

@@ -24,7 +24,10 @@ SPELLINGS = {
     "%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%Y/%m/%d|%Y%m%d|%d %b %Y|%B %d, %Y|%d-%b-%y|%m/%d/%y": DAYS,
     "%y-%m-%d|%d-%m-%y|%a, %d %b %Y|%Y年%m月%d日|%Y-%m-%d 00:00:00|%d%b%Y": DAYS,
     "%Y-%m-%dT%H:%M:%S|%m/%d/%Y %I:%M %p|%d.%m.%Y %H:%M|%Y-%m-%d %H:%M:%S.%f": HOURS,
-    "%Y-%m|%b %Y|%b-%y|%m/%Y|%YM%m|%Y%m|%Y %B|%d/%m/%Y|%m/%d/%Y": MONTHS,
+    "%Y-%m|%b %Y|%b-%y|%m/%Y|%YM%m|%Y%m|%Y %B|%d/%m/%Y|%m/%d/%Y|%m.%Y": MONTHS,
+    "%d%m%Y|%m%d%Y|%y%m%d|%m.%d.%Y|%Y_%m_%d|%Y %m %d|%Y-%m-%d (%a)|'%Y-%m-%d": DAYS,
+    "%Y%m%d%H|%Y%m%d%H%M|%Y%m%d%H%M%S|%Y%m%dT%H%M%S|%Y%m%d %H:%M": HOURS,
+    "%a %b %d %H:%M:%S %Y|%b %d, %Y at %I:%M %p": HOURS,
 }
 
 
@@ -43,6 +46,12 @@ def test_spellings(load, form, times):
         (table(["2020Q4", "2021-Q1", "Q2 2021"]), "2020-10-01", "quarterly"),
         (table(["2020-W52", "2020-W53", "2021-W01"]), "2020-12-21", "weekly"),
         (table(["März 2020", "Apr. 2020", "Mai 2020"]), "2020-03-01", "monthly"),
+        (table([202052, 202053, 202101], "week"), "2020-12-21", "weekly"),
+        (table(["2024-01-31 11:00 a.m.", "2024-01-31 12:00 p.m."]), "2024-01-31 11:00", "hourly"),
+        (table(range(45292, 45296), "Order Date"), "2024-01-01", "daily"),
+        (table(range(20240101, 20240105), "DateKey"), "2024-01-01", "daily"),
+        (table(range(202401, 202405), "yyyymm"), "2024-01-01", "monthly"),
+        (table(range(1704067200, 1704067500, 60), "unix_time"), "2024-01-01", "every minute"),
         (table([45292, 45293, 45294]), "2024-01-01", "daily"),
         (table([1704067200, 1704067260, 1704067320], "timestamp"), "2024-01-01", "every minute"),
         (table(["2020;Nov", "2020;Dec", "2021;Jan"], "Year;Month"), "2020-11-01", "monthly"),
@@ -156,3 +165,22 @@ def test_a_frequency_gathers_rows_as_pandas_does():
         expected = data.resample(theirs).sum(min_count=1)
         np.testing.assert_array_equal(panel.values[0, :, 0], expected)
         assert list(panel.times[0]) == list(expected.index)
+
+
+@pytest.mark.parametrize("form", ["{}/{:02}", "{}-{:02}", "{}-20{:02}", "FY{}"])
+def test_fiscal_years_are_not_months(load, form):
+    panel = load(table([form.format(year, year - 1999) for year in range(2001, 2008)], "year"))
+    assert (list(panel.times[0]), panel.frequency) == ([*range(2001, 2008)], "yearly")
+
+
+def test_a_word_in_a_name_makes_times_only_of_numbers_that_advance_evenly(load):
+    panel = load(table([1950, 1955, 1960, 1965], "Census year"))
+    assert (list(panel.times[0]), panel.columns) == ([1950, 1955, 1960, 1965], ("y",))
+    for amounts in ([3, 5, 4, 6, 9], [3, 5, 10, 11, 19]):
+        assert load(table(amounts, "Lead time")).columns == ("Lead time", "y")
+
+
+def test_years_alone_are_not_values(load):
+    with pytest.raises(DataError, match="no column of numbers was found beside the time"):
+        load("year\n1871\n1872\n1873\n1874\n")
+    assert load("years\n31\n52\n18\n44\n").values.flatten().tolist() == [31, 52, 18, 44]

@@ -9,6 +9,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "\\n"}
     | {"missing", "n/d", "n.d.", "nd", "k.a.", "-", "--", "---", "–", "—", ".", "..", "...", "…"}
     | {":", "?", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+    | {"#n/a n/a", "(null)", "n.v.", "no data", "not available", "undefined", "unknown"}
 )
 
 _PLAIN = str.maketrans("０１２３４５６７８９．，－＋／：％−’", "0123456789.,-+/:%-'")

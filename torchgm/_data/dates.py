@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchgm._data.cells import as_plain, as_text, sample
 from torchgm._data.errors import DataError, first_cell
+from torchgm._data.numerals import is_number
 from torchgm._data.options import Options
 
 # How the names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
@@ -24,7 +25,7 @@ _GAP = r"(?: de |[-/., ]{0,2})"
 _FORMS = [
     re.compile(form)
     for form in (
-        rf"{_YEAR}[-/.年년] ?{_MONTH}[-/.月월] ?{_DAY}[.日일]?",
+        rf"{_YEAR}[-/._ 年년] ?{_MONTH}[-/._ 月월] ?{_DAY}[.日일]?",
         rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)[-/.] ?{_ANY_YEAR}",
         rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}",
         rf"{_NAME}{_GAP}{_DAY}[-/., ]+{_ANY_YEAR}",
@@ -38,7 +39,19 @@ _FORMS = [
         rf"{_YEAR}[- ]?w(?P<week>\d\d?)",
     )
 ]
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?"
+# Spellings that are rewritten to one of the forms above, in this order.
+_RESPELLED = [
+    (re.compile(spelling), usual)
+    for spelling, usual in (
+        (rf"^'(?=\d)|^{_WEEKDAY},? |,? \(?{_WEEKDAY}\)?$", ""),
+        (r"([ap])\. ?m\.$", r"\1m"),
+        (r" at ", " "),
+        (r"^([a-z]+ \d\d?) (\d\d:.*) (\d{4})$", r"\1 \3 \2"),  # as C and Unix print it
+        (r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4\5"),
+        (r"^(\d{4})(\d\d)(\d\d)(?=[t ]\d\d?:)", r"\1-\2-\3"),
+    )
+]
 _TIME_OF_DAY = re.compile(
     r"(?:^|t|,? )(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?P<second>:\d\d(?:[.,]\d+)?)?|(?= ?[ap]m))"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
@@ -66,6 +79,12 @@ def is_date(text: str) -> bool:
 
 def is_time_of_day(text: str) -> bool:
     return bool(_TIME_OF_DAY.fullmatch(text))
+
+
+def is_data(text: str) -> bool:
+    """Whether plain text is a number or a time, and so no name."""
+    has_digit = any(map(str.isdigit, text))
+    return has_digit and (is_number(text) or is_date(text) or is_time_of_day(text))
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -99,7 +118,9 @@ def parse_dates(column: pd.Series, options: Options, notes: list[str]) -> pd.Ind
 
 
 def _split(text: str) -> _Written | None:
-    text, seconds, offset = _WEEKDAY.sub("", text), 0.0, None
+    seconds, offset = 0.0, None
+    for spelling, usual in _RESPELLED:
+        text = spelling.sub(usual, text)
     if clock := _TIME_OF_DAY.search(text):
         text = text[: clock.start()]
         hour, minute = int(clock["hour"]), int(clock["minute"] or 0)
@@ -122,7 +143,8 @@ def _orders(written: list[_Written], options: Options) -> list[str]:
     unclear = [date.fields for date in written if "first" in date.fields]
     if options.dayfirst is not None or not unclear:
         return ["day" if options.dayfirst else "month"]
-    orders = ["day"] if all(fields["mark"] == "." for fields in unclear) else ["day", "month"]
+    dotted = all(fields["mark"] == "." and int(fields["second"]) <= 12 for fields in unclear)
+    orders = ["day"] if dotted else ["day", "month"]
     could_lead = all(len(f["year"]) == len(f["first"]) == len(f["second"]) == 2 for f in unclear)
     return [*orders, "year"] if could_lead else orders
 

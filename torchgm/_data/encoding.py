@@ -68,14 +68,19 @@ def _decode_legacy(raw: bytes, notes: list[str]) -> str:
         text = raw.decode("utf-8", "surrogateescape")
         stray = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
         return text.translate(stray)
-    name = "cp1252"
+    name, scripts = "cp1252", []
     # Western text has accents here and there; other scripts have whole words of high bytes.
     if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f].){2}", words):
         guesses = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES, threshold=0.5)
         possible = [guess.encoding for guess in guesses]
-        name = next(chain(_by_script(words), possible), name)
+        scripts = list(_by_script(words))
+        name = next(chain(scripts, possible), name)
     example = fields[0].decode(name, "replace").strip()
-    notes.append(f"not UTF-8: read as {name}, giving {example!r}; if wrong, set data.encoding=")
+    rivals = [f"{other} gives {fields[0].decode(other).strip()!r}" for other in scripts[1:]]
+    notes.append(
+        f"not UTF-8: read as {name}, giving {example!r}; if wrong, set data.encoding="
+        + (f" ({', '.join(rivals)})" if rivals else "")
+    )
     return raw.decode(name, "replace")
 
 

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.cells import plain, tidy
+from torchgm._data.dates import is_data
 from torchgm._data.encoding import decode
 from torchgm._data.errors import MAX_BYTES, DataError, check_size, listing, show
-from torchgm._data.layout import find_table, is_data
+from torchgm._data.layout import find_table
 from torchgm._data.numerals import is_number
 from torchgm._data.options import Options
 from torchgm._data.table import Table, from_pandas

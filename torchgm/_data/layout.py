@@ -1,15 +1,14 @@
 """Find the table in a sheet of cells: below the titles, above the totals and the footnotes."""
 
 import re
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from torchgm._data.cells import MISSING, as_text, plain, tidy
-from torchgm._data.dates import is_date, is_time_of_day
+from torchgm._data.dates import is_data
 from torchgm._data.errors import DataError, first_cell, listing, show
-from torchgm._data.numerals import is_number
+from torchgm._data.pivots import fill_down, months_across, times_across
 from torchgm._data.table import distinct_names
 from torchgm._data.times import is_time_name
 
@@ -20,12 +19,6 @@ _TOTAL = re.compile(
 _EMPTY, _TEXT, _DATA = range(3)
 
 
-def is_data(text: str) -> bool:
-    """Whether plain text is a number or a time, and so no name."""
-    has_digit = any(map(str.isdigit, text))
-    return has_digit and (is_number(text) or is_date(text) or is_time_of_day(text))
-
-
 def find_table(sheet: pd.DataFrame, header: int | None, notes: list[str]) -> pd.DataFrame:
     """The data rows of `sheet`, with named columns. The index holds row numbers, from 1."""
     filled = sheet.apply(lambda cells: cells.notna() & (cells.astype("str").str.strip() != ""))
@@ -34,7 +27,7 @@ def find_table(sheet: pd.DataFrame, header: int | None, notes: list[str]) -> pd.
         raise DataError("the file is empty")
     if header and header not in sheet.index:
         raise DataError(f"data.header={header} names a row that is empty")
-    if header is None and (long := _times_across(sheet)) is not None:
+    if header is None and (long := times_across(sheet)) is not None:
         notes.append("times run across the columns, so each row is a series")
         return long
 
@@ -62,7 +55,8 @@ def find_table(sheet: pd.DataFrame, header: int | None, notes: list[str]) -> pd.
     used = filled.loc[kept.index, sheet.columns].any(axis=0).to_numpy()
     if any(labels):
         _check_overflow(kept, labels, typed)
-    return kept.loc[:, used | np.array([bool(label) for label in labels])]
+    kept = kept.loc[:, used | np.array([bool(label) for label in labels])]
+    return fill_down(months_across(kept, notes), notes)
 
 
 def _kinds(rows: pd.DataFrame) -> np.ndarray:
@@ -113,6 +107,8 @@ def _is_summary(body: pd.DataFrame, typed: np.ndarray) -> np.ndarray:
     for name in body.columns[:3].union(body.columns[-1:]):
         words = body[name].astype("str").str.strip().str.lower()
         summary |= words.str.fullmatch(_TOTAL.pattern).to_numpy(bool)
+    # A spreadsheet's subtotals, such as "March Total".
+    summary |= body.iloc[:, 0].astype("str").str.contains(r"(?i)\S total\s*$").to_numpy(bool)
     if summary.any():
         summary[summary] = (_kinds(body[summary])[:, typed] != _DATA).any(1)
         # A series that is called "Total" has as many rows as the others.
@@ -143,22 +139,3 @@ def _check_overflow(body: pd.DataFrame, labels: list[str], typed: np.ndarray) ->
                 f"{first_cell(body[name], spilled)} stands to the right of the last name, "
                 f"{show(labels[named - 1])}. Name the column, or quote numbers that have commas"
             )
-
-
-def _times_across(sheet: pd.DataFrame) -> pd.DataFrame | None:
-    """The long form of a table whose header holds the times, if this is one."""
-    for position in range(min(len(sheet) - 1, 10)):
-        labels = [tidy(cell) for cell in sheet.iloc[position]]
-        lead = next((i for i, label in enumerate(labels) if is_data(plain(label))), 0)
-        times = [plain(label) for label in labels[lead:]]
-        years = all(re.fullmatch(r"(1[6-9]|20)\d\d", time) for time in times)
-        years = years and {int(b) - int(a) for a, b in pairwise(times)} in ({1}, {-1})
-        if lead and len(times) >= 4 and (years or all(map(is_date, times))):
-            body = sheet.iloc[position + 1 :]
-            keys = body.iloc[:, :lead].set_axis(distinct_names(labels[:lead]), axis=1)
-            long = keys.loc[keys.index.repeat(len(times))]
-            cells = body.iloc[:, lead:].to_numpy(object).ravel()
-            return long.assign(time=np.tile(labels[lead:], len(body)), value=cells)
-        if len(times) >= 4 and is_data(times[-1]):
-            break
-    return None

@@ -59,6 +59,8 @@ def _bare(text: str) -> str:
     """A number without its currency or percent sign, and with any minus in front."""
     if text[-1:].isdigit() and (text[0].isdigit() or text[1:2].isdigit() and text[0] == "-"):
         return text
+    if re.fullmatch(rf"(?:{_UNIT}) ?-|- ?(?:{_UNIT})", text):
+        return "0"  # in a spreadsheet's accounting format
     text = re.sub(rf" ?(?:{_UNIT}) ?", "", _TRUTH.get(text, text)).lstrip("'")
     return re.sub(r"^\((.+)\)$|^(.+)-$|^[-–] ?(.+)$", r"-\1\2\3", text)
 

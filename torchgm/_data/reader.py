@@ -20,7 +20,7 @@ from torchgm._data.options import Options
 from torchgm._data.panel import Panel, Track, pad
 from torchgm._data.roles import find_id, find_values, number_series
 from torchgm._data.table import Table, from_pandas
-from torchgm._data.times import find_time, parse_time, time_unit
+from torchgm._data.times import find_time, parse_time, time_hint
 
 
 def read(source: Any, **options: Any) -> Panel:
@@ -90,7 +90,7 @@ def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
     _check_cells(rows, columns, inputs)
     grid = lay_out(rows, options, notes)
     values, tracks = _split(grid, names, len(columns), notes)
-    counted = time_unit(time[0]) if time else None
+    counted = time_hint(time[0]) if time else None
     return Panel(
         values=torch.from_numpy(pad(values, np.nan)),
         tracks=tuple(tracks),
@@ -161,6 +161,9 @@ def _split(
         tracks.append(Track(names[number] if names else None, length, times, inputs[:known]))
     if empty:
         notes.append(f"series with no values were left out: {listing(empty)}")
+    lone = [track.id for track in tracks if track.length == 1]
+    if lone and 2 * len(lone) < len(tracks):
+        notes.append(f"series of one row, perhaps from a mistyped name: {listing(lone)}")
     if carried:
         notes.append("in gaps, inputs keep their last value")
     return values, tracks

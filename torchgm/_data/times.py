@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.cells import as_plain, as_text, sample
+from torchgm._data.date_codes import coded_dates, fiscal_years, run_together
 from torchgm._data.dates import holds_dates, is_time_of_day, month_number, parse_dates
 from torchgm._data.errors import DataError, first_cell, listing
 from torchgm._data.numerals import holds_numbers, parse_numbers
@@ -41,6 +42,16 @@ def time_unit(name: str) -> str | None:
     )
 
 
+def time_hint(name: str) -> str | None:
+    """As `time_unit`, from any word of a name such as "Fiscal year" or "DateKey".
+
+    "Lead time" has such a word too, so this needs evidence that the column holds times.
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|^(?i:yyyy.*)", lambda m: "date" if m[0] else " ", name)
+    units = {time_unit(word) for word in re.findall(r"[^\W\d_]{3,}", spaced)} - {None}
+    return time_unit(name) or ("date" if len(units) > 1 else next(iter(units), None))
+
+
 def is_time_name(name: str) -> bool:
     return time_unit(name) is not None
 
@@ -60,8 +71,13 @@ def find_time(frame: pd.DataFrame, notes: list[str]) -> list[str]:
         if all(part in units for part in parts):
             return [units[part] for part in parts]
     if named := [units[unit] for unit in ("date", "time", *_NAMES) if unit in units]:
-        return named[:1] if frame.shape[1] > 1 else []
-    return [name for name in frame.columns[:1] if frame.shape[1] > 1 and _counts(frame[name])]
+        # Alone, "hours" may be what was measured. A run of years is a file that lost its values.
+        alone = frame.shape[1] == 1 and not (_counts(frame[named[0]]) and "year" in units)
+        return [] if alone else named[:1]
+    if frame.shape[1] == 1:
+        return []
+    hinted = [name for name in frame.columns if time_hint(name) and _advances(frame[name])]
+    return hinted[:1] or [name for name in frame.columns[:1] if _counts(frame[name])]
 
 
 def parse_time(table: Table, names: list[str], options: Options, notes: list[str]) -> pd.Index:
@@ -99,6 +115,13 @@ def _counts(column: pd.Series) -> bool:
     return bool((np.diff(numbers) == 1).all())
 
 
+def _advances(column: pd.Series) -> bool:
+    """Whether numbers move one way, mostly by one amount, as times do and running totals do not."""
+    steps = np.diff(pd.to_numeric(as_text(column), errors="coerce").to_numpy(float))
+    one_way = len(steps) >= 3 and ((steps > 0).all() or (steps < 0).all())
+    return bool(one_way and np.isclose(steps, np.median(steps), rtol=0.05).mean() > 0.6)
+
+
 def _single(column: pd.Series, table: Table, options: Options, notes: list[str]) -> pd.Index:
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return pd.Index(column)
@@ -106,30 +129,15 @@ def _single(column: pd.Series, table: Table, options: Options, notes: list[str])
         return pd.Index(column.dt.total_seconds())
     if not options.date_format and _holds_times_of_day(column):
         return pd.Index(_since_midnight(column).total_seconds())
+    if not options.date_format and (years := fiscal_years(column, notes)) is not None:
+        return years
     if options.date_format or holds_dates(column) or not holds_numbers(column):
         return parse_dates(column, options, notes)
-    unit, text = time_unit(str(column.name)), as_plain(column)
-    calendar = unit in ("date", "month", "day", "week", "time", None)
-    year, month, day = r"(1[6-9]\d\d|2[01]\d\d)", "(0[1-9]|1[0-2])", r"([0-3]\d)"
-    for form, iso in ((year + month + day, r"\1-\2-\3"), (year + r"\.?" + month, r"\1-\2")):
-        if calendar and unit != "week" and text.str.fullmatch(form).all():
-            return parse_dates(text.str.replace(form, iso, regex=True), options, notes)
+    unit = time_hint(str(column.name))
+    if (dates := run_together(column, unit, options, notes)) is not None:
+        return dates
     numbers = parse_numbers([column], Options(decimal=options.decimal, missing=[]), table.separator)
-    return _coded_dates(numbers[:, 0], unit, notes)
-
-
-def _coded_dates(numbers: np.ndarray, unit: str | None, notes: list[str]) -> pd.Index:
-    """Dates, if the name and the range both say so; otherwise the numbers as they are."""
-    low, high = numbers.min(), numbers.max()
-    if unit in ("date", "month", "week") and low > 10_000 and high < 80_000:
-        notes.append("times read as spreadsheet serial numbers, in days since 1899-12-30")
-        return pd.to_datetime(np.round((numbers - 25_569) * 86_400).astype(int), unit="s")
-    for per_second in (1, 1e3, 1e6, 1e9) if unit in ("date", "time") else ():
-        if low > 3e8 * per_second and high < 5e9 * per_second:
-            notes.append("times read as Unix time, in UTC")
-            return pd.to_datetime(np.round(numbers * (1e6 / per_second)).astype(int), unit="us")
-    whole = (numbers % 1 == 0).all() and max(-low, high) < 2**53
-    return pd.Index(numbers.astype(int) if whole else numbers)
+    return coded_dates(numbers[:, 0], unit, notes)
 
 
 def _since_midnight(column: pd.Series) -> pd.TimedeltaIndex:
