@@ -27,7 +27,7 @@ def _normal(seed):
 
 
 def standard(seed=0, batch=(2,), T=5, n=3, m=2, q=0, constant=False):
-    """Unequal sizes, dense factors, offsets, new parameters at each step and partly missing rows."""
+    """Unequal sizes, dense factors, offsets, new parameters each step and partly missing rows."""
     normal, lead = _normal(seed), () if constant else (*batch, T)
     p = {
         "y": 2 * normal(*batch, T, m),

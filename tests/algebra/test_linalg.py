@@ -30,3 +30,14 @@ def test_at_full_rank_the_factor_is_choleskys():
 def test_the_accelerators_qr(rank):
     A = of_rank(rank, 5, 3).detach()
     assert_close(linalg._qr_by_reflectors(A), tuple(torch.linalg.qr(A)))
+
+
+@pytest.mark.parametrize("rank", [0, 2, 3])
+def test_a_shared_matrix_is_compressed_once(rank):
+    A, b = of_rank(rank, 5, 3).detach()[0], torch.randn(40, 5, dtype=torch.float64)
+    rows, column = linalg.compress_rows(A, b)
+    assert rows.shape == (4, 3) and not rows[-1].any()
+    assert_close(
+        (rows.T @ rows, column @ rows, column.square().sum(-1)),
+        (A.T @ A, b @ A, b.square().sum(-1)),
+    )

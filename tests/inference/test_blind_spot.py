@@ -88,8 +88,9 @@ def test_float32(name):
 
 
 def test_hessian():
+    p = case("moving average", 100)
+
     def value(theta):
-        p = case("moving average", 100)
         return build(p | {"Q_sqrt": theta[:, None]}).log_prob(p["y"])
 
     theta, step = torch.tensor([1, 1.5], dtype=torch.float64), 1e-5

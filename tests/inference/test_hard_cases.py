@@ -232,3 +232,11 @@ def test_a_wide_prior_on_a_noise_free_trend(engine):
     assert_close((post.log_likelihood, post.mean), (precise.log_prob(p), mean))
     torch.testing.assert_close(post.variance, cov.diagonal(0, -2, -1), rtol=1e-7, atol=0)
     assert post.transitions.matrix.shape == (1000, 2, 2)
+
+
+@every_engine
+@pytest.mark.parametrize(("batch", "T"), [((20,), 3), ((), 70)])
+def test_matrices_shared_by_many_series_or_steps(engine, batch, T):
+    p = standard(batch=batch, T=T, q=1, constant=True)
+    p = tracked(p | {"y": p["y"].nan_to_num(0.3)})
+    assert_matches([build(p, engine).log_prob(p["y"])], [oracle.log_prob(p)], p)

@@ -111,7 +111,7 @@ def test_hessian_by_plain_autograd():
 def test_higher_derivatives_raise(outer, inner):
     with pytest.raises(NotImplementedError, match="higher derivative"):
         outer(inner(smoothed))(THETA)
-    with pytest.raises(NotImplementedError, match="higher derivative"):
+    with pytest.raises(NotImplementedError, match="higher derivative|nest forward mode"):
         outer(inner(inner(total)))(THETA)
 
 

@@ -51,8 +51,17 @@ def eye(n: int, like: Tensor) -> Tensor:
     return torch.eye(n, dtype=like.dtype, device=like.device)
 
 
+def matmul(A: Tensor, B: Tensor) -> Tensor:
+    """`A B`, as one large product where the batch shares `B`."""
+    if A.ndim >= B.ndim > 2 and B.shape[:-2].numel() == 1:
+        return A.contiguous() @ B.reshape(B.shape[-2:])
+    return A @ B
+
+
 def matvec(A: Tensor, x: Tensor) -> Tensor:
     """`A x`: `[..., d, k]` and `[..., k]` to `[..., d]`."""
+    if 16 * A.shape[:-2].numel() < x.shape[:-1].numel():
+        return torch.einsum("...dk,...k->...d", A, x)  # one large product; `@` would copy `A`
     return (A @ x.unsqueeze(-1)).squeeze(-1)
 
 

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from .arrays import hstack, matvec, row_norms, vstack
+from .arrays import cat, matvec, row_norms, vstack
 from .errors import expect_axes
 from .flat import FlatPosterior, integrate_flat
 from .gaussian import Gaussian
-from .linalg import compress
+from .linalg import compress_rows
 from .transforms import as_written
 
 
@@ -32,9 +32,6 @@ class Likelihood:
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.C_bar, self.y_bar, self.log_c
 
-    def _array(self) -> Tensor:
-        return hstack(self.C_bar, self.y_bar.unsqueeze(-1))
-
     def __repr__(self) -> str:
         return f"Likelihood(C_bar={list(self.C_bar.shape)}, y_bar={list(self.y_bar.shape)})"
 
@@ -49,11 +46,11 @@ class Likelihood:
         if not isinstance(other, Likelihood):
             return NotImplemented
         expect_axes("C_bar of the right factor", other.C_bar, "r", self.C_bar.shape[-1])
-        both = vstack(self._array(), other._array())
-        return _compressed(both, self.log_c + other.log_c)
+        C_bar, y_bar = vstack(self.C_bar, other.C_bar), cat([self.y_bar, other.y_bar], -1)
+        return Likelihood(C_bar, y_bar, self.log_c + other.log_c)._compressed()
 
     def _compressed(self) -> "Likelihood":
-        return _compressed(self._array(), self.log_c)
+        return Likelihood(*compress_rows(self.C_bar, self.y_bar), self.log_c)
 
     @as_written
     def information_form(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -80,10 +77,3 @@ class Likelihood:
         """
         solved = self._solved()
         return Gaussian(solved.mean, solved.cov_sqrt)
-
-
-def _compressed(array: Tensor, log_c: Tensor) -> Likelihood:
-    # The paper moves the last row, [0, e], into c. Below full rank its zeros have a derivative,
-    # so here it stays.
-    rows = compress(array.mT).mT
-    return Likelihood(rows[..., :-1], rows[..., -1], log_c)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays import diagonal, eye, row_norms, widen
+from .arrays import diagonal, eye, hstack, matvec, pad, row_norms, vstack, widen
 from .transforms import differentiated, forward_rule, last_derivative
 
 
@@ -25,7 +25,7 @@ def solve_transposed(L: Tensor, B: Tensor) -> Tensor:
 
 def log_det(L: Tensor) -> Tensor:
     """`log det L`, for triangular `L` with a positive diagonal."""
-    return diagonal(L).log().sum(-1)
+    return diagonal(L).contiguous().log().sum(-1)
 
 
 def _qr_by_reflectors(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,6 +76,20 @@ def triangularize(Z: Tensor) -> Tensor:
     return lq(Z)[0] if differentiated(Z) else _factor(Z)
 
 
+def eliminate(Z: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`S`, `K` and `rest`, where `[S, 0; K, rest]` has the Gram matrix of `[Z; X]`.
+
+    `Z`, `[..., d, k]`, has full row rank, and `S` is its triangular factor. `X` has any rank.
+    """
+    d = Z.shape[-2]
+    if differentiated(Z, X):
+        S, W = lq(Z)
+        K = X @ W.mT
+        return S, K, X - K @ W
+    array = _factor(vstack(Z, X))
+    return array[..., :d, :d], array[..., d:, :d], array[..., d:, d:]
+
+
 class _Compress(torch.autograd.Function):
     """`L = Z W^T` with `W` held constant, which gives `L L^T` the derivative of `Z Z^T`."""
 
@@ -109,6 +123,19 @@ def compress(Z: Tensor) -> Tensor:
     """
     Z = widen(Z, Z.shape[-2])
     return _Compress.apply(Z, *_factors(Z)) if differentiated(Z) else _factor(Z)
+
+
+def compress_rows(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """`[A, b]` in `n + 1` rows with the same Gram matrix, from `[..., r, n]` and `[..., r]`."""
+    (r, n), shared = A.shape[-2:], 16 * A.shape[:-2].numel() < b.shape[:-1].numel()
+    if not shared or r < n or differentiated(A, b):
+        rows = compress(hstack(A, b.unsqueeze(-1)).mT).mT
+        return rows[..., :-1], rows[..., -1]
+    # One factorisation serves every `b`, and the result stays shared.
+    L, W = _factors(A.mT)
+    kept = matvec(W, b)
+    leftover = row_norms((b - matvec(W.mT, kept)).unsqueeze(-2))
+    return pad(L, right=1).mT, torch.cat([kept, leftover], -1)
 
 
 def entrywise(L: Tensor) -> Tensor:

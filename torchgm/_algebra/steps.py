@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .arrays import cat, eye, hstack, matvec, pad, row_norms, vstack
+from .arrays import cat, eye, hstack, matmul, matvec, pad, row_norms, vstack
 from .flat import LOG_2PI, FlatPosterior, clean_product, integrate_flat
 from .gaussian import Gaussian
 from .likelihood import Likelihood
-from .linalg import compress, log_det, lq, solve, triangularize
+from .linalg import compress, eliminate, log_det, solve, triangularize
 from .linear_gaussian import LinearGaussian
+from .transforms import differentiated
 
 
 class Evidence(NamedTuple):
@@ -40,23 +41,34 @@ def as_evidence(h: Likelihood) -> Evidence:
     return Evidence(h.C_bar, h.y_bar, eye(h.y_bar.shape[-1], h.y_bar), h.log_c)
 
 
+def trimmed(h: Likelihood) -> Likelihood:
+    """A compressed likelihood with its last row, `[0, e]`, moved into `c`, as in the paper.
+
+    Below full rank those zeros have a derivative, so the row stays if one may be asked for.
+    """
+    if differentiated(h.C_bar, h.y_bar):
+        return h
+    log_c = h.log_c - h.y_bar[..., -1].square() / 2
+    return Likelihood(h.C_bar[..., :-1, :], h.y_bar[..., :-1], log_c)
+
+
 def stacked(now: Evidence, future: Likelihood) -> Evidence:
-    """An observation of a state, above the likelihood of all that follows it."""
-    later = as_evidence(future)
+    """An observation of a state, above the compressed likelihood of all that follows it."""
+    later = as_evidence(trimmed(future))
     N = vstack(pad(now.N, right=later.N.shape[-1]), pad(later.N, left=now.N.shape[-1]))
     return Evidence(vstack(now.H, later.H), cat([now.z, later.z], -1), N, now.log_c + later.log_c)
 
 
 def noise_array(law: LinearGaussian, evidence: Evidence) -> Tensor:
     """`[N, H Q^{1/2}]`, a factor of the covariance of `z` given the input of `law`."""
-    return hstack(evidence.N, evidence.H @ law.noise_sqrt)
+    return hstack(evidence.N, matmul(evidence.H, law.noise_sqrt))
 
 
 def _whitened(law: LinearGaussian, evidence: Evidence, S: Tensor) -> tuple[Tensor, Likelihood]:
     (Phi, _, u), (H, z, _, log_c) = law._parts(), evidence
     G = solve(S, H)
     y_bar = solve(S, (z - matvec(H, u)).unsqueeze(-1)).squeeze(-1)
-    return G, Likelihood(G @ Phi, y_bar, log_c - log_det(S))
+    return G, Likelihood(matmul(G, Phi), y_bar, log_c - log_det(S))
 
 
 def pull_back(law: LinearGaussian, evidence: Evidence) -> Likelihood:
@@ -69,8 +81,8 @@ class Update(NamedTuple):
 
     likelihood: Likelihood  # of the input
     posterior: LinearGaussian  # of the output, given the input and the evidence
-    S: Tensor  # [..., r, r], lower triangular: [N, H Q^{1/2}] = S W
-    W: Tensor  # [..., r, l + k], with orthonormal rows
+    array: Tensor  # [..., r, l + k], [N, H Q^{1/2}]
+    S: Tensor  # [..., r, r], its lower triangular factor
     G: Tensor  # [..., r, n], S^-1 H
     K: Tensor  # [..., n, r], the gain of the whitened residual
 
@@ -78,12 +90,11 @@ class Update(NamedTuple):
 def condition(law: LinearGaussian, evidence: Evidence) -> Update:
     """The paper's array step: `pull_back`, and the posterior with it."""
     Phi, Q_sqrt, u = law._parts()
-    S, W = lq(noise_array(law, evidence))
+    array = noise_array(law, evidence)
+    S, K, noise_sqrt = eliminate(array, pad(Q_sqrt, left=evidence.N.shape[-1]))
     G, h = _whitened(law, evidence, S)
-    noise = pad(Q_sqrt, left=evidence.N.shape[-1])
-    K = noise @ W.mT
-    posterior = LinearGaussian(Phi - K @ h.C_bar, noise - K @ W, u + matvec(K, h.y_bar))
-    return Update(h, posterior, S, W, G, K)
+    posterior = LinearGaussian(Phi - K @ h.C_bar, noise_sqrt, u + matvec(K, h.y_bar))
+    return Update(h, posterior, array, S, G, K)
 
 
 def compose(first: LinearGaussian, second: LinearGaussian) -> LinearGaussian:

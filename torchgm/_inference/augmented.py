@@ -27,7 +27,7 @@ from .._algebra.steps import (
     propagate,
 )
 from .._algebra.transforms import anywhere
-from .chain import Chain, concatenate, repeat, take, tree_map
+from .chain import Chain, concatenate, take, tree_map
 from .scan import scan
 
 
@@ -76,7 +76,7 @@ def run(recursions: ModuleType, chain: Chain, start: LinearGaussian) -> Augmente
     steps = condition(predicted, seen)
     nothing = chain.nothing_seen(start.matrix.shape[-1])
     times = Likelihood.__mul__
-    gathered = scan(times, times, nothing, repeat(steps.likelihood, chain.length), chain.length)
+    gathered = scan(times, times, nothing, steps.likelihood, chain.length)
     scale = column_scale(steps.G, predicted.matrix).square().cumsum(0).sqrt()
     return Augmented(laws, steps, gathered, concatenate(torch.zeros_like(scale[:1]), scale))
 
@@ -87,7 +87,7 @@ def collapse(chain: Chain, augmented: Augmented, basis: Tensor) -> tuple[Gaussia
     x = propagate(Gaussian(delta.mean, delta.cov_sqrt), augmented.laws)
     # No update moves a free direction, so take it through the transitions alone: there its
     # zeros are exact.
-    Phi = repeat(chain.transition.matrix, chain.length)
+    Phi = chain.transition.matrix
     moved = scan(_then, _then, basis, Phi, chain.length).nan_to_num(nan=0, posinf=1, neginf=-1)
     return Gaussian(x.mean, x.cov_sqrt, clean_product(moved, delta.null_basis)), delta
 

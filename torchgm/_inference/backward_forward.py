@@ -9,7 +9,7 @@ from torch import Tensor
 from .._algebra.arrays import eye, hstack, pad
 from .._algebra.flat import FlatPosterior
 from .._algebra.gaussian import Gaussian
-from .._algebra.linalg import solve_transposed
+from .._algebra.linalg import solve
 from .._algebra.steps import (
     Bayes,
     Update,
@@ -52,9 +52,10 @@ def _columns(update: Update, before: Gaussian, m: int) -> Columns:
     """From the whitened residual `e = z' - C' x`, under the smoothed law `before` of `x`."""
     h, x = update.likelihood, columns_of(before)
     rows, count = h.C_bar.shape[-2], x.shape[-1]
-    e = hstack(in_first_column(h.y_bar, count) - h.C_bar @ x, eye(rows, x))
-    lam = solve_transposed(update.S, e)[..., :m, :]
-    return Columns(pad(x, right=rows), update.G.mT @ e, lam, gradient.signs(count, rows, x))
+    e = in_first_column(h.y_bar, count) - h.C_bar @ x
+    A = hstack(update.G, solve(update.S, eye(rows, x)[:, :m])).mT  # e to [r; lam]
+    r, lam = hstack(A @ e, A).split([update.G.shape[-1], m], -2)
+    return Columns(pad(x, right=rows), r, lam, gradient.signs(count, rows, x))
 
 
 class _Passes:
@@ -77,7 +78,7 @@ class _Passes:
     def score(self) -> Problem:
         delta = Gaussian(self.start.delta.mean, self.start.delta.cov_sqrt)
         prior = as_transition(self.chain.initial)
-        prior_terms = gradient.transition_terms(prior, _columns(self.start.update, delta, 0))
+        prior_terms = gradient.prior_terms(prior, _columns(self.start.update, delta, 0))
         columns = _columns(self.steps, take(self.marginals, slice(-1)), self.chain.y.shape[-1])
         return gradient.score(self.chain, self.batch, columns, prior_terms)
 

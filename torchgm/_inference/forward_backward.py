@@ -19,7 +19,7 @@ from .._algebra.arrays import eye, hstack, pad
 from .._algebra.flat import LOG_2PI
 from .._algebra.gaussian import Gaussian
 from .._algebra.likelihood import Likelihood
-from .._algebra.linalg import compress, solve_transposed
+from .._algebra.linalg import compress, lq, solve_transposed
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import as_transition, integrate
 from . import augmented, gradient, parallel, sequential
@@ -45,7 +45,11 @@ class Innovations:
             undetermined(self.delta, self.chain.initial, batch),
         )
 
-        (Phi, Q_sqrt, _), K, W = self.chain.transition._parts(), self.steps.K, self.steps.W
+        (Phi, Q_sqrt, _), K, W = (
+            self.chain.transition._parts(),
+            self.steps.K,
+            lq(self.steps.array)[1],
+        )
         n, k = Q_sqrt.shape[-2:]
         v = W.shape[-1] - n - k  # the columns of W belong to v, to e and to w
         self.W = hstack(W[..., :v], W[..., v + n :])
@@ -145,7 +149,7 @@ class Innovations:
         columns = Columns(x, r, solve_transposed(self.steps.S, e), signs)
 
         first = Columns(pad(delta, right=m + n), rho[0], rho[0], signs)
-        d_matrix, d_noise, d_mean = gradient.transition_terms(self.start, first)
+        d_matrix, d_noise, d_mean = gradient.prior_terms(self.start, first)
         both = (d_matrix * self.delta_share + d_noise * self.noise_share)[..., :-1]
         q = both.shape[-1] - self.chain.initial.cov_sqrt.shape[-1]
         prior_terms = (both[..., :q], both[..., q:], d_mean)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import diagonal, hstack, pad
+from .._algebra.arrays import diagonal, hstack, matmul, pad, vstack
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .chain import Chain, batch_first
@@ -45,22 +45,28 @@ def signs(positive: int, negative: int, like: Tensor) -> Tensor:
     return torch.cat([like.new_ones(positive), -like.new_ones(negative)])
 
 
-def transition_terms(law: LinearGaussian, c: Columns) -> tuple[Tensor, Tensor, Tensor]:
-    """The derivatives in `Phi`, `Q^{1/2}` and `u`. The prior is one more transition."""
+def prior_terms(law: LinearGaussian, c: Columns) -> tuple[Tensor, Tensor, Tensor]:
+    """The derivatives in `flat_basis`, `cov_sqrt` and `mean`, as those of one more transition."""
     return c.outer(c.r, c.x), c.outer(c.r, law.noise_sqrt.mT @ c.r), c.r[..., 0]
 
 
 def score(
-    chain: Chain, batch: torch.Size, c: Columns, prior_terms: tuple[Tensor, Tensor, Tensor]
+    chain: Chain, batch: torch.Size, c: Columns, prior: tuple[Tensor, Tensor, Tensor]
 ) -> Problem:
     """The gradient of each series and step, `[*batch, T, ...]`, in the fields of a `Problem`."""
     Phi, Q_sqrt, u = chain.transition._parts()
     lam = c.lam.where(~chain.y.isnan().unsqueeze(-1), 0)
-    x_next = Phi @ c.x + in_first_column(u, len(c.signs)) + Q_sqrt @ (Q_sqrt.mT @ c.r)
-    d_C, d_d = c.outer(lam, x_next), lam[..., 0]
-    d_R_sqrt = c.outer(lam, chain.observation.noise_sqrt.mT @ lam)
-    steps = (-d_d, *transition_terms(chain.transition, c), d_C, d_R_sqrt, diagonal(d_R_sqrt), d_d)
-    d_basis, d_cov_sqrt, d_mean = prior_terms
+    n, pulls = Phi.shape[-1], vstack(c.r, lam)
+    with_x, with_pulls = c.outer(pulls, c.x), c.outer(pulls, pulls)
+    d_u, d_d = c.r[..., 0], lam[..., 0]
+    d_Phi, lam_x = with_x[..., :n, :], with_x[..., n:, :]
+    noise = matmul(with_pulls[..., :n], Q_sqrt)
+    d_Q_sqrt, lam_w = noise[..., :n, :], noise[..., n:, :]
+    # The state after the step is Phi x + u + Q^{1/2} w.
+    d_C = matmul(lam_x, Phi.mT) + matmul(lam_w, Q_sqrt.mT) + d_d.unsqueeze(-1) * u.unsqueeze(-2)
+    d_R_sqrt = matmul(with_pulls[..., n:, n:], chain.observation.noise_sqrt)
+    steps = (-d_d, d_Phi, d_Q_sqrt, d_u, d_C, d_R_sqrt, diagonal(d_R_sqrt), d_d)
+    d_basis, d_cov_sqrt, d_mean = prior
     return Problem(*batch_first(steps, batch), d_mean, d_cov_sqrt, d_basis)  # type: ignore[call-arg]
 
 

@@ -11,9 +11,17 @@ from torch import Tensor
 from .._algebra.gaussian import Gaussian
 from .._algebra.likelihood import Likelihood
 from .._algebra.linear_gaussian import LinearGaussian
-from .._algebra.steps import as_evidence, compose, compressed, condition, propagate, pull_back
+from .._algebra.steps import (
+    as_evidence,
+    compose,
+    compressed,
+    condition,
+    propagate,
+    pull_back,
+    trimmed,
+)
 from . import sequential
-from .chain import Chain, flip, repeat
+from .chain import Chain, flip
 from .risk import grew, peak, risk
 from .scan import fold, scan
 
@@ -30,7 +38,7 @@ class Segment(NamedTuple):
 
 def _segments(chain: Chain, steps: slice = slice(None)) -> Segment:
     update = condition(*chain.step(steps))
-    return repeat(Segment(update.likelihood, update.posterior), len(chain.y[steps]))
+    return Segment(update.likelihood, update.posterior)
 
 
 def _chained(first: LinearGaussian, second: LinearGaussian) -> LinearGaussian:
@@ -45,7 +53,7 @@ def _join(first: Segment, second: Segment) -> Segment:
 
 
 def _step_back(h: Likelihood, segment: Segment) -> Likelihood:
-    return segment.likelihood * pull_back(segment.transition, as_evidence(h))
+    return segment.likelihood * pull_back(segment.transition, as_evidence(trimmed(h)))
 
 
 def _step_forward(law: LinearGaussian, segment: Segment) -> LinearGaussian:

@@ -42,7 +42,7 @@ class Forecast(Result):
 
     @as_written
     def rsample(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
-        """Joint paths of states and observations: `[*sample_shape, ..., H, n]` and `[..., H, m]`."""
+        """Joint paths of states, `[*sample_shape, ..., H, n]`, and of observations."""
         sampler = paths.Sampler(sample_shape, self._batch, self._horizon)
         last = Gaussian(self._last.mean, entrywise(self._last.cov_sqrt), self._last.flat_basis)
         x = sampler.states(last, self._future.transition())

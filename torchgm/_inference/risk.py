@@ -7,7 +7,7 @@ swamp the rest, and the result goes wrong with no other sign. `Evaluated` define
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import hstack
+from .._algebra.arrays import cat, hstack
 from .._algebra.likelihood import Likelihood
 from .._algebra.steps import pull_back
 from .._algebra.transforms import anywhere, transformed
@@ -21,7 +21,7 @@ HOPELESS = {torch.float32: 1e4, torch.float64: 1e10}
 
 def peak(h: Likelihood) -> Tensor:
     """The largest magnitude in each column of `[C_bar, y_bar]`, `[..., n + 1]`."""
-    return h._array().detach().abs().amax(-2)
+    return cat([h.C_bar.detach().abs().amax(-2), h.y_bar.detach().abs().amax(-1, True)], -1)
 
 
 def risk(peaks: Tensor, chain: Chain, *more: Tensor) -> Tensor:

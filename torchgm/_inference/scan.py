@@ -1,6 +1,7 @@
 """Recursions `s_t = apply(s_{t-1}, e_t)` in depth `O(log T)`.
 
-They need a `join` with `apply(s, join(a, b)) = apply(apply(s, a), b)`. Elements have time first.
+They need a `join` with `apply(s, join(a, b)) = apply(apply(s, a), b)`. Elements have time first;
+a tensor in them that is the same at every step may have a time axis of size one, and stays so.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,12 @@ State = TypeVar("State")
 Element = TypeVar("Element")
 
 
+def _some(elements: Element, steps: slice) -> Element:
+    return tree_map(lambda x: x if len(x) == 1 else x[steps], elements)
+
+
 def _pairs(join: Callable[[Element, Element], Element], elements: Element, count: int) -> Element:
-    return join(take(elements, slice(0, count - 1, 2)), take(elements, slice(1, count, 2)))
+    return join(_some(elements, slice(0, count - 1, 2)), _some(elements, slice(1, count, 2)))
 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
@@ -36,7 +41,7 @@ def scan(
     even = take(seed, None)
     if count > 1:
         even = scan(join, apply, seed, _pairs(join, elements, count), count // 2)
-    odd = apply(take(even, slice((count + 1) // 2)), take(elements, slice(0, count, 2)))
+    odd = apply(take(even, slice((count + 1) // 2)), _some(elements, slice(0, count, 2)))
     return tree_map(_interleave, even, odd)
 
 
@@ -50,7 +55,7 @@ def fold(
     """The last state alone."""
     if count % 2:
         state = apply(state, take(elements, 0))
-        elements = take(elements, slice(1, None))
+        elements = _some(elements, slice(1, None))
     if count < 2:
         return state
     return fold(join, apply, state, _pairs(join, elements, count - count % 2), count // 2)
@@ -65,4 +70,4 @@ def affine(x: Tensor, A: Tensor, b: Tensor) -> Tensor:
     def join(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         return second[0] @ first[0], apply(first[1], second)
 
-    return scan(join, apply, x, (A.expand(len(b), *A.shape[1:]), b), len(b))
+    return scan(join, apply, x, (A, b), len(b))
