@@ -59,7 +59,7 @@ def _three_axes(source: Any, name: str) -> np.ndarray:
             f"got {array.dtype} of shape {list(array.shape)}"
         )
     check_size(array.size, f"the shape {list(array.shape)}")
-    filled = np.array(array.astype(float).filled(np.nan), order="C")
+    filled = np.ascontiguousarray(np.ma.filled(array.astype(float), np.nan))
     return (
         filled[None, :, None] if filled.ndim == 1 else filled[None] if filled.ndim == 2 else filled
     )

@@ -189,8 +189,8 @@ def _choose(
     column: pd.Series, readings: dict[str, pd.DatetimeIndex], notes: list[str]
 ) -> pd.DatetimeIndex:
     """The one reading in which all dates exist, or else the one that is far more evenly spaced."""
-    fewest = min(readings.values(), key=lambda times: times.isna().sum())
-    _refuse(column, fewest.isna())
+    fewest = min(readings.values(), key=lambda times: np.asarray(times.isna()).sum())
+    _refuse(column, np.asarray(fewest.isna()))
     valid = {order: times for order, times in readings.items() if not times.hasnans}
     spread = {order: _spread(times) for order, times in valid.items()}
     best = min(spread, key=lambda order: spread[order])

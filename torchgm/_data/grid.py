@@ -106,7 +106,7 @@ def _settle_repeats(
     if not repeat.any():
         return rows, steps
     if options.duplicates is None:
-        at = repeat.argmax()
+        at = int(repeat.argmax())
         raise DataError(
             f"rows {rows.numbers[at - 1]} and {rows.numbers[at]} have the same time, "
             f"{show(rows.times[at])}. If they belong to different series, name the column that "

@@ -64,7 +64,7 @@ def from_pandas(data: pd.DataFrame | pd.Series) -> Table:
         if frame.shape[1] == 1:
             frame, leftover = frame.rename_axis("year"), False
     elif index.names == [None] and index.dtype.kind in "fMm" or isinstance(index, pd.PeriodIndex):
-        frame = frame.rename_axis(index.name or "time")
+        frame = frame.rename_axis(str(index.name or "time"))
     repeated = all(name in frame.columns for name in index.names)
     frame = frame.reset_index(drop=leftover or repeated, allow_duplicates=True)
     return Table(frame.set_axis(distinct_names(frame.columns), axis=1))

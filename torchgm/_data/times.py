@@ -110,7 +110,7 @@ def _counts(column: pd.Series) -> bool:
         return False
     if numbers.min() >= 1500 and numbers.max() <= 2100:
         return bool(np.mean(np.diff(np.unique(numbers)) == 1) > 0.9) and (
-            (steps > 0).all() or bool(np.mean(abs(np.diff(numbers)) <= 1) > 0.8)
+            bool((steps > 0).all() or np.mean(abs(np.diff(numbers)) <= 1) > 0.8)
         )
     return bool((np.diff(numbers) == 1).all())
 
