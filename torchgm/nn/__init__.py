@@ -4,6 +4,7 @@ from ._additive import Additive
 from ._arima import ARIMA, ARMA
 from ._base import StateSpaceModel
 from ._component import Block, Component
+from ._deep_state import DeepState
 from ._dense import LinearGaussianSSM
 from ._entrywise import Bounded, Positive, Real, Variance
 from ._layers import InitialLayer, ObservationLayer, TransitionLayer
@@ -21,6 +22,7 @@ __all__ = [
     "Bounded",
     "Component",
     "Cycle",
+    "DeepState",
     "DriftingRegression",
     "DynamicFactor",
     "InitialLayer",

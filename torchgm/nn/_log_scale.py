@@ -1,0 +1,68 @@
+"""Results on the scale `log(y + shift)`, brought back to that of `y`."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from .._algebra.gaussian import Gaussian
+from .._inference.prediction import Forecast
+
+
+class LogNormal(Gaussian):
+    """The law of `exp(z) - shift`, for a Gaussian `z` of size one.
+
+    It stands in for a `Gaussian`: `mean` and `cov_sqrt` are its moments, and its quantiles, draws
+    and density are its own.
+    """
+
+    __slots__ = ("_log", "_shift")
+
+    def __init__(self, log: Gaussian, shift: Tensor) -> None:
+        size = (log.mean + log.variance / 2).exp()
+        super().__init__(size - shift, (size * log.variance.expm1().sqrt())[..., None])
+        self._log, self._shift = log, shift
+
+    def __repr__(self) -> str:
+        return f"LogNormal(mean={list(self.mean.shape)})"
+
+    def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:
+        return self._log.quantile(p).exp() - self._shift
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self._log.rsample(sample_shape).exp() - self._shift
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        outside = x + self._shift <= 0
+        z = (x + self._shift).masked_fill(outside, 1).log()
+        return (self._log.log_prob(z) - z[..., 0]).masked_fill(outside[..., 0], -torch.inf)
+
+
+class LogForecast(Forecast):
+    """A forecast whose observations are in the data's units. Its states stay on the log scale."""
+
+    def __init__(self, log: Forecast, shift: Tensor) -> None:
+        self._log, self._shift = log, shift
+        self.states, self.observations = log.states, LogNormal(log.observations, shift)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
+        states, z = self._log.rsample(sample_shape)
+        return states, z.exp() - self._shift
+
+
+def as_terms(factors: Mapping[str, Gaussian], shift: Tensor) -> dict[str, Gaussian]:
+    """Turn parts that add up to `log(y + shift)` into parts that add up to `y`.
+
+    Each is what its factor adds to the product of those before it. Past the first, that has no
+    quantiles in closed form, so it is given as the Gaussian with the same moments. The `cov_sqrt`
+    of all factors must act on the same noise.
+    """
+    (first, before), *others = factors.items()
+    terms: dict[str, Gaussian] = {first: LogNormal(before, shift)}
+    for name, factor in others:
+        after = Gaussian(before.mean + factor.mean, before.cov_sqrt + factor.cov_sqrt)
+        a, b = ((z.mean + z.variance / 2).exp() for z in (after, before))
+        both = (after.cov_sqrt * before.cov_sqrt).sum(-1).expm1()
+        variance = a**2 * after.variance.expm1() + b**2 * before.variance.expm1() - 2 * a * b * both
+        terms[name], before = Gaussian(a - b, variance.clamp(min=0).sqrt()[..., None]), after
+    return terms
