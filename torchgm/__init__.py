@@ -2,6 +2,7 @@
 
 from importlib import import_module
 
+from . import nn
 from ._algebra.errors import NumericalError, UndeterminedWarning
 from ._algebra.gaussian import Flat, Gaussian
 from ._algebra.likelihood import Likelihood
@@ -16,6 +17,7 @@ __all__ = [
     "LinearGaussian",
     "NumericalError",
     "UndeterminedWarning",
+    "nn",
 ]
 
 # These need pandas or more, so they load on first use.
