@@ -1,0 +1,60 @@
+"""The code in the README and the docs runs, and does what they say."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import torchgm as gm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run(page):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+    return names
+
+
+def test_readme():
+    names = run("README.md")
+    assert names["Phi"].grad.isfinite().all() and names["Phi"].grad.any()
+    assert names["fit"].converged
+
+
+def test_method():
+    assert run("docs/method.md")["estimate"].mean.tolist() == pytest.approx([0, 1], abs=1e-3)
+
+
+def test_conventions():
+    assert run("docs/conventions.md")["first"].mean.shape == (5, 10, 3)
+
+
+def test_fitting():
+    names = run("docs/fitting.md")
+    assert names["fit"].converged and names["fits"].converged and len(names["ahead"]) == 12
+
+
+def test_models():
+    assert run("docs/models.md")["ahead"].mean.shape == (12, 1)
+
+
+def test_custom_models():
+    names = run("docs/custom-models.md")
+    found = names["model"].estimates()
+    assert found["adverts.retention"].item() == pytest.approx(0.7, abs=0.03)
+    assert found["adverts.gain"].item() == pytest.approx(40, abs=2)
+    assert names["sensors"].estimates()["bias"].tolist() == pytest.approx([5, 5, 5], abs=0.3)
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert not [name for name in [*dir(gm), *gm.nn.__all__] if not re.search(rf"\b{name}\b", text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert not [target for target in targets if not (page.parent / target).exists()]
