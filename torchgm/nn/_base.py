@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._algebra.arrays import matvec
 from .._algebra.errors import NumericalError
-from .._algebra.gaussian import Gaussian
+from .._algebra.gaussian import Flat, Gaussian
 from .._inference.model import GaussMarkov
 from .._inference.prediction import Forecast
 from ._checks import check_count, check_data, check_steps
@@ -184,8 +184,10 @@ class StateSpaceModel(nn.Module):
         like = next(self.parameters(), torch.empty(0))
         inputs = like.new_zeros(1, self.input_dim) if self.input_dim else None
         dt = like.new_ones(1) if self.continuous_time else None
-        basis = self.distribution(inputs=inputs, dt=dt).initial.flat_basis
-        return 0 if basis is None else basis.shape[-1]
+        initial = self.distribution(inputs=inputs, dt=dt).initial
+        if isinstance(initial, Flat):
+            return initial.n
+        return 0 if initial.flat_basis is None else initial.flat_basis.shape[-1]
 
     @torch.no_grad()
     def at_boundary(
