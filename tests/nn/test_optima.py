@@ -81,4 +81,5 @@ def test_a_dense_model_predicts_as_well_as_the_true_one(stable):
     training, held_out = true.simulate(100, (2, 32))[1]
     model = nn.LinearGaussianSSM(4, 2, stable=stable)
     gm.fit(model, training)
-    assert model(held_out).sum().item() == pytest.approx(true.log_prob(held_out).sum(), rel=0.01)
+    expected = true.log_prob(held_out).sum().item()
+    assert model(held_out).sum().item() == pytest.approx(expected, rel=0.01)

@@ -18,6 +18,7 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped short of a maximum of the likelihood."""
 
 
+@torch.inference_mode(False)
 def fit(
     model: StateSpaceModel,
     data: Any,
@@ -47,7 +48,9 @@ def fit(
         raise TypeError(f"model must be an instance of gm.nn.StateSpaceModel, got {got}")
     panel = _suit(read(data, **options), model)
     model.double()
-    if not (warm_start and model.initialized):
+    if warm_start and model.initialized:
+        model._unstick()
+    else:
         y, inputs, dt = arguments(model, panel)
         model.initialize(y, inputs=inputs, dt=dt)
     result = Fit(model, panel, *_maximise(model, panel, max_steps, tolerance))
@@ -58,7 +61,6 @@ def fit(
     return result
 
 
-@torch.inference_mode(False)
 def _maximise(
     model: StateSpaceModel, panel: Panel, max_steps: int, tolerance: float
 ) -> tuple[list[str], list[int]]:

@@ -37,6 +37,7 @@ class Fit:
         model: A copy of the model as it was fitted, which later training leaves alone.
     """
 
+    @torch.inference_mode(False)  # the standard errors differentiate this copy
     def __init__(
         self,
         model: StateSpaceModel,

@@ -102,6 +102,7 @@ class StateSpaceModel(nn.Module):
             inputs = None if inputs is None else end_to_end(inputs)
             dt = None if dt is None else end_to_end(dt[..., None])[..., 0]
         self.start(y, inputs, dt)
+        self._unstick()
         self.initialized.fill_(True)
         return self
 
@@ -226,6 +227,10 @@ class StateSpaceModel(nn.Module):
             for quantity in chosen.quantities().values():
                 quantity.select(index)
         return chosen
+
+    def _unstick(self) -> None:
+        for quantity in self.quantities().values():
+            quantity._unstick()
 
     def _set(self, values: Values, freeze: bool) -> Self:
         chosen = _flatten(values)

@@ -64,6 +64,9 @@ class Variance(Quantity):
     def edge(self, raw: Tensor) -> Tensor:
         return raw / 100  # at exactly zero, the model may be singular
 
+    def _unstick(self) -> None:
+        self.raw.detach().masked_fill_(self.raw == 0, 0.1)
+
 
 class Positive(Quantity):
     """Numbers above `lower`, such as a time scale, learned as logarithms. `lower + 1` at first."""

@@ -47,6 +47,9 @@ class Quantity(nn.Module):
         """Raw values all but on the nearest edge of the range, or None if it has no edge."""
         return None
 
+    def _unstick(self) -> None:
+        """Move off any value at which the gradient is zero whatever the data."""
+
     def forward(self) -> Tensor:
         return self._over_time(self.value)
 
