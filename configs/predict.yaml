@@ -7,8 +7,8 @@ run: null  # a run's folder or checkpoint; null takes the newest under outputs/
 trusted: null  # classes of your own that the run may import
 
 forecast:
-  horizon: null  # steps ahead; null chooses, 0 makes no forecast
-  quantiles: [0.025, 0.1, 0.5, 0.9, 0.975]
+  horizon: null  # steps ahead; 0 makes no forecast
+  quantiles: null
 
 plots: true
 

@@ -14,6 +14,7 @@ forecast:
 
 seed: 0
 plots: true
+standard_errors: null  # null computes them where that is quick
 checkpoint_seconds: 10  # the time between checkpoints; 0 saves every step
 resume: null  # the folder of a run to continue
 trusted: null  # classes of your own that the resumed run may import

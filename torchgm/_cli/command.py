@@ -1,5 +1,6 @@
 """What both commands share: running a task under Hydra, and ending a mistake in a line or two."""
 
+import io
 import logging
 import os
 import re
@@ -16,7 +17,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchgm._training.settings import Settings, suggestion
+from torchgm._training.settings import Settings, misplaced, suggestion
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
@@ -59,10 +60,16 @@ def brief_errors() -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Any, *_: Any) -> None:
+        if str(message).startswith("Glyph "):  # matplotlib would list them one by one
+            message = (
+                "the plots' font lacks some letters; font.family in a matplotlibrc sets another"
+            )
         if str(message) not in seen:
             seen.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # no name may cost a run its results
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show  # type: ignore[assignment]
@@ -94,18 +101,17 @@ def _in_brief(error: Exception) -> str:
         return f"there is no {group}={name}; choose from {', '.join(error.options)}{hint}"
     if unknown := re.match(r"Could not override '([^']+)'\.$", text):
         key, parent = unknown[1], getattr(error.__cause__, "parent_node", None)
-        return _no_setting(key, list(parent) if isinstance(parent, DictConfig) else [])
+        return _no_setting(key, list(map(str, parent)) if isinstance(parent, DictConfig) else [])
     if ambiguous := re.match(r"Ambiguous value for argument '(.*?)=(.*)'", text):
         return f"write {ambiguous[1]}=[{ambiguous[2]}] for a list, or add --multirun to try each"
     return text
 
 
-def _no_setting(key: str, siblings: list[Any]) -> str:
+def _no_setting(key: str, siblings: list[str]) -> str:
     group, dot, name = key.rpartition(".")
-    if group.startswith(("model.values", "model.frozen")) or (
-        group == "trainer" and not suggestion(name, siblings)
-    ):
+    hint = suggestion(name, siblings).replace("mean ", f"mean {group}{dot}")
+    if group.startswith(("model.values", "model.frozen")) or (group == "trainer" and not hint):
         return f"{key} is not in the config: write +{key}= to add it"
-    hint = suggestion(name, map(str, siblings)).replace("mean ", f"mean {group}{dot}")
-    others = f"; {group or 'the top level'} has {', '.join(map(str, siblings))}" if siblings else ""
-    return f"there is no setting {key}{hint or others.replace('_target_, ', '')}"
+    listed = ", ".join(sibling for sibling in siblings if sibling != "_target_")
+    others = f"; {group or 'the top level'} has {listed}" if listed else ""
+    return f"there is no setting {key}{misplaced(name) or hint or others}"

@@ -6,8 +6,9 @@ from torchgm._cli.arguments import MULTIRUN, is_override, key_of, quoted, value_
 from torchgm._training.checkpoint import find_checkpoint, read_checkpoint
 from torchgm._training.settings import Settings
 
+_SWITCHES = ("plots", "standard_errors", "checkpoint_seconds")
 _CHANGEABLE = (
-    *("resume", "trusted", "plots", "checkpoint_seconds", "data.path"),
+    *("resume", "trusted", "data.path", *_SWITCHES),
     *("forecast", "logger", "trainer", "hydra"),
     *("optimizer.lr", "optimizer.clip", "optimizer.weight_decay"),
 )
@@ -54,9 +55,9 @@ class Resumption:
         settings |= {key: composed.get(key) for key in ("logger", "resume", "trusted")}
         for key in self._typed:
             group, _, name = key.partition(".")
-            if group in ("plots", "checkpoint_seconds"):
+            if group in _SWITCHES:
                 settings[group] = composed[group]
-            elif group != "logger" and name in (composed.get(group) or ()) and name:
+            elif group != "logger" and name and name in composed.get(group, ()):
                 settings[group] = settings[group] | {name: composed[group][name]}
         return settings
 

@@ -12,6 +12,7 @@ from typing import Any
 import pytorch_lightning as pl
 
 from torchgm._training.checkpoint import write_checkpoint
+from torchgm._training.outputs import clear
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -72,6 +73,8 @@ class Saving(pl.Callback):
         self._logged = 0  # a resumed run logs its past again, since loggers start afresh
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        if trainer.is_global_zero:
+            clear(self.folder)
         self._save(trainer, learner)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, learner: Any) -> None:

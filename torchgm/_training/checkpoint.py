@@ -28,6 +28,18 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def progress(
+    weights: dict[str, Any],
+    losses: list[float],
+    stop_reasons: list[str],
+    steps: list[int],
+    resume: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """The sections that change as training goes on. `resume` is the optimiser's own."""
+    training = {"losses": list(losses), "stop_reasons": stop_reasons, "steps": steps}
+    return {"state_dict": weights, "training": training | {"failure": None, "resume": resume}}
+
+
 def write_checkpoint(folder: Path, sections: dict[str, Any]) -> None:
     """Save a run in `folder`. A crash at any point leaves the checkpoint before it intact."""
     with atomic(folder / FILE_NAME) as partial, partial.open("wb") as file:
@@ -40,7 +52,7 @@ def find_checkpoint(run: str | os.PathLike[str]) -> Path:
     if not path.exists():
         raise FileNotFoundError(f"there is no run at {path}")
     if path.is_dir() and not (path / FILE_NAME).is_file():
-        inside = next(path.glob(f"*/{FILE_NAME}"), None)
+        inside = max([*path.glob(f"*/{FILE_NAME}"), *path.glob(f"*/*/{FILE_NAME}")], default=None)
         hint = f"; name one run, such as {inside.parent}" if inside else ""
         raise FileNotFoundError(f"{path} holds no {FILE_NAME}{hint}")
     return path / FILE_NAME if path.is_dir() else path
@@ -54,7 +66,7 @@ def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError as error:
             raise ValueError(
-                f"{path} is not a torchgm checkpoint: it holds more than tensors and plain values"
+                f"{path} is not a torchgm checkpoint, which holds only tensors and plain values"
             ) from error
         except Exception as error:  # torch raises a different type for each kind of damage
             raise ValueError(f"{path} is damaged, or is not a torchgm checkpoint") from error

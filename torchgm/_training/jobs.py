@@ -12,7 +12,7 @@ from torchgm._fitting.result import Fit
 from torchgm._fitting.tables import arguments
 from torchgm._training import outputs, sources
 from torchgm._training.blueprint import targets
-from torchgm._training.checkpoint import FILE_NAME, read_checkpoint, write_checkpoint
+from torchgm._training.checkpoint import FILE_NAME, progress, read_checkpoint, write_checkpoint
 from torchgm._training.processes import writes_outputs
 from torchgm._training.run import Run
 from torchgm._training.settings import DTYPES, Settings, check_shared, check_training
@@ -26,6 +26,7 @@ def train(
 ) -> Summary | None:
     """Fit, or go on with the `resumed` checkpoint. Only the first process returns the summary."""
     check_training(settings)
+    outputs.protect(settings["data"]["path"], folder)
     first = writes_outputs()
     found = sources.read_source(settings["data"])
     if first:
@@ -46,23 +47,27 @@ def train(
         model = Run(resumed, trusted).model
     else:
         raise DataError(f"{found.source} has changed since this run began: start a new run")
-    if first:
-        outputs.clear(folder, settings["data"]["path"])
 
     if model.num_free_parameters:
         from torchgm._training.launch import optimise  # Lightning takes long to import
 
         optimise(model, tensors, settings, folder, header, resumed and resumed["training"])
     elif first:
-        training = {"losses": [], "stop_reasons": ["converged"], "steps": [0]}
-        training = {**training, "failure": None, "resume": None}  # type: ignore[dict-item]
-        write_checkpoint(folder, header | {"state_dict": model.state_dict(), "training": training})
+        outputs.clear(folder)
+        write_checkpoint(
+            folder, header | progress(dict(model.state_dict()), [], ["converged"], [0])
+        )
     return _report(settings, folder, trusted, panel, whole) if first else None
 
 
 def predict(settings: Settings, run: Run, folder: Path) -> Summary:
     """Smooth and forecast the data that `settings` name, or else the run's own."""
+    usual = run.settings["forecast"]
+    if run._record["inputs"] or not usual["horizon"]:  # then the data at hand decide
+        usual = usual | {"horizon": None}
     check_shared(settings)
+    given = {key: value for key, value in settings["forecast"].items() if value is not None}
+    settings = settings | {"forecast": usual | given}
     data = settings["data"]
     options = {name: data[name] for name in OPTIONS if data[name] is not None}
     source: Any = None if data["path"] is None else str(data["path"])
@@ -74,7 +79,8 @@ def predict(settings: Settings, run: Run, folder: Path) -> Summary:
     outputs.choose_horizon(settings, fit._panel)
     if (folder / FILE_NAME).exists():
         raise ValueError(f"{outputs.shown(folder)} holds a run: set another hydra.run.dir=")
-    outputs.clear(folder, data["path"])
+    outputs.protect(run.settings["data"]["path"] if source is None else data["path"], folder)
+    outputs.clear(folder)
     return outputs.write_results(folder, settings, run._blueprint, fit, fit, [])
 
 
@@ -101,7 +107,9 @@ def _report(settings: Settings, folder: Path, trusted: Any, panel: Panel, whole:
     run = Run(read_checkpoint(folder), trusted)
     training = run._training
     if training["failure"]:
-        advice = "Try a lower optimizer.lr" if "lr" in settings["optimizer"] else "Try other values"
+        advice = "Try other starting values, with +model.values"
+        if training["losses"] and "lr" in settings["optimizer"]:
+            advice = f"Go on from it with resume={outputs.shown(folder)} and a lower optimizer.lr"
         raise NumericalError(
             f"training stopped in epoch {len(training['losses']) + 1}: {training['failure']}\n"
             f"The last good checkpoint is {outputs.shown(folder / FILE_NAME)}. {advice}."

@@ -4,6 +4,8 @@ import inspect
 import logging
 import multiprocessing
 import os
+import signal
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,11 +16,12 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.strategies import DDPStrategy
+from torch.multiprocessing.spawn import ProcessExitedException
 
 from torchgm._training import callbacks
 from torchgm._training.batches import SeriesData
 from torchgm._training.learners import LEARNERS
-from torchgm._training.processes import launched_outside
+from torchgm._training.processes import launched_outside, torchrun_layout, writes_outputs
 from torchgm._training.settings import Settings, suggestion
 from torchgm.nn import StateSpaceModel
 
@@ -33,6 +36,8 @@ _MANAGED = {
     "overfit_batches": "optimizer.batch_size",
     "strategy": "trainer.devices and trainer.num_nodes",
 }
+# On one machine, Gloo need not go by the host's name, which may not resolve.
+_LOOPBACK = {"linux": "lo", "darwin": "lo0"}
 
 
 def optimise(
@@ -50,10 +55,19 @@ def optimise(
     data = SeriesData(y, inputs, dt, settings["optimizer"].get("batch_size"), settings["seed"])
     saving = callbacks.Saving(folder, header, settings["checkpoint_seconds"])
     trainer = _trainer(settings, folder, [callbacks.Stopping(), saving])
+    if trainer.world_size == 1 and not writes_outputs():
+        raise ValueError(
+            "this is one of several processes: set trainer.devices and trainer.num_nodes"
+        )
     with callbacks.signals_kept():
         if trainer.world_size > 1 and not launched_outside():
             callbacks.on_signal(_stop_workers)
-        trainer.fit(learner, datamodule=data)
+        try:
+            trainer.fit(learner, datamodule=data)
+        except ProcessExitedException as error:
+            if error.exit_code in (130, -signal.SIGINT, -signal.SIGTERM):
+                raise KeyboardInterrupt from None
+            raise OSError(f"{error}. To go on, run again with resume={folder}") from error
 
 
 def _trainer(settings: Settings, folder: Path, ours: list[pl.Callback]) -> pl.Trainer:
@@ -76,7 +90,7 @@ def _trainer(settings: Settings, folder: Path, ours: list[pl.Callback]) -> pl.Tr
     if options["enable_progress_bar"]:
         ours = [*ours, callbacks.Progress()]
     options = {"enable_model_summary": False, "default_root_dir": folder} | options
-    options |= {
+    options |= torchrun_layout() | {
         "callbacks": [*ours, *(options.get("callbacks") or [])],
         "logger": logger,
         "max_epochs": -1,  # the learner keeps its own count, across resumptions
@@ -89,6 +103,8 @@ def _trainer(settings: Settings, folder: Path, ours: list[pl.Callback]) -> pl.Tr
         start = "popen" if launched_outside() else "spawn"
         options["strategy"] = DDPStrategy(start_method=start, broadcast_buffers=False)  # type: ignore[arg-type]
         options["callbacks"].append(_Worker())
+        if start == "spawn" and options["num_nodes"] == 1 and sys.platform in _LOOPBACK:
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", _LOOPBACK[sys.platform])
     try:
         return pl.Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:

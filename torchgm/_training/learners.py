@@ -12,6 +12,7 @@ from torchgm._algebra.errors import NumericalError
 from torchgm._fitting.lbfgs import LBFGS
 from torchgm._fitting.objective import Objective
 from torchgm._training.batches import Batch, SeriesData, mix
+from torchgm._training.checkpoint import progress
 from torchgm._training.settings import Settings
 from torchgm.nn import StateSpaceModel
 
@@ -115,13 +116,6 @@ class Learner(pl.LightningModule):
     def _weights(self) -> dict[str, Any]:
         return copy.deepcopy(dict(self.model.state_dict()))
 
-    def _keep(self, weights: Any, reasons: list[str], steps: list[int], resume: Any) -> None:
-        training = {"losses": list(self.losses), "stop_reasons": reasons, "steps": steps}
-        self.sections = {
-            "state_dict": weights,
-            "training": training | {"failure": None, "resume": resume},
-        }
-
     def _cause(self) -> str:
         """Why the loss or its gradient is not finite at the present parameters."""
         y, inputs, dt = self._data
@@ -157,7 +151,8 @@ class LBFGSLearner(Learner):
         reasons = [names.get(reason, reason) for reason in optimizer.stop_reasons]
         # L-BFGS replaces its state and never writes into it, so this needs no copy.
         resume = {"optimizer": dict(optimizer.state)}
-        self._keep(self._weights(), reasons, optimizer.steps.tolist(), resume)
+        steps = optimizer.steps.tolist()
+        self.sections = progress(self._weights(), self.losses, reasons, steps, resume)
 
 
 class AdamLearner(Learner):
@@ -169,7 +164,7 @@ class AdamLearner(Learner):
         decay = self.options["weight_decay"]
         optimizer = torch.optim.AdamW(self._trainable, weight_decay=decay, foreach=True)
         self._best, self._parts = self._weights(), []  # type: ignore[var-annotated]
-        if self._saved:
+        if self._saved and not self._saved["failure"]:  # after one, go on from the best epoch
             resume = copy.deepcopy(self._saved["resume"])
             self.model.load_state_dict(resume["state_dict"])
             optimizer.load_state_dict(optimizer.state_dict() | {"state": resume["optimizer"]})
@@ -208,10 +203,9 @@ class AdamLearner(Learner):
             "optimizer": copy.deepcopy(optimizer.state_dict()["state"]),
             "state_dict": weights,
         }
-        if epochs >= self.max_epochs:
-            self._keep(weights, ["max_epochs"], [epochs], resume)
-        else:
-            self._keep(self._best, ["interrupted"], [epochs], resume)
+        done = epochs >= self.max_epochs
+        chosen, reason = (weights, "max_epochs") if done else (self._best, "interrupted")
+        self.sections = progress(chosen, self.losses, [reason], [epochs], resume)
 
     def _schedule(self) -> float:
         """A straight line up, then a cosine down to zero."""

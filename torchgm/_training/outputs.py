@@ -9,14 +9,18 @@ import pandas as pd
 
 from torchgm._data import Panel, write_csv
 from torchgm._fitting.result import Fit
+from torchgm._fitting.summary import as_dict, as_text
 from torchgm._training.checkpoint import atomic
 from torchgm._training.holdout import Holdout, naive_period
 from torchgm._training.settings import Settings, quantiles
 
 SUMMARY = "summary.json"
-_TABLES = ("smoothed", "components", "residuals", "forecast", "holdout")
+_TABLES = ("parameters", "smoothed", "components", "residuals", "forecast", "holdout")
 _PLOTS = ("fit", "components", "residuals", "forecast", "holdout", "training")
 RESULTS = (SUMMARY, *(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS))
+
+# The Hessian keeps a graph of every step, so past this it is computed only on request.
+_QUICK_VALUES = 10_000
 
 
 def choose_horizon(settings: Settings, panel: Panel) -> int:
@@ -33,14 +37,18 @@ def choose_horizon(settings: Settings, panel: Panel) -> int:
     return horizon
 
 
-def clear(folder: Path, panel_path: Any) -> None:
-    """Remove an earlier run's results, so that none is taken for this one's."""
-    if panel_path is not None:
-        source = Path(str(panel_path)).expanduser().resolve()
+def protect(data_path: Any, folder: Path) -> None:
+    """Refuse a folder in which a result would take the place of the user's data."""
+    if data_path is not None:
+        source = Path(str(data_path)).expanduser().resolve()
         if source in [(folder / name).resolve() for name in RESULTS]:
             raise ValueError(
                 f"the results would overwrite the data in {source.name}: set another hydra.run.dir="
             )
+
+
+def clear(folder: Path) -> None:
+    """Remove an earlier run's results, so that none is taken for this one's."""
     if (folder / SUMMARY).exists():
         for name in RESULTS:
             (folder / name).unlink(missing_ok=True)
@@ -60,22 +68,25 @@ def write_results(
     """
     horizon, steps = choose_horizon(settings, whole._panel), settings["data"]["holdout"]
     holdout = Holdout(whole, steps) if steps else None
-    print(fitted, *([holdout] if holdout else []), sep="\n\n", end="\n\n", flush=True)
-    summary = fitted.to_dict() | {
+    errors = settings.get("standard_errors", False)
+    if errors is None:
+        errors = fitted._hessian_is_quick and fitted._panel.values.numel() <= _QUICK_VALUES
+    text = as_text(fitted, errors and fitted.model.num_series is None)
+    print(text, *([holdout] if holdout else []), sep="\n\n", end="\n\n", flush=True)
+    summary = as_dict(fitted, errors) | {
         "holdout": holdout.to_dict() if holdout else None,
         "model": blueprint,
         "data": _describe(whole._panel),
     }
-    written = [SUMMARY]
     with atomic(folder / SUMMARY) as path:
         path.write_text(json.dumps(summary, indent=2) + "\n")
+    with atomic(folder / "parameters.csv") as path:
+        write_csv(fitted.parameter_table(standard_errors=errors).reset_index(), path)
     for name, table in _tables(whole, holdout, horizon, quantiles(settings)):
-        written.append(f"{name}.csv")
-        with atomic(folder / written[-1]) as path:
+        with atomic(folder / f"{name}.csv") as path:
             write_csv(table, path)
     for name, figure in _figures(whole, holdout, horizon, losses) if settings["plots"] else ():
-        written.append(f"{name}.png")
-        with atomic(folder / written[-1]) as path:
+        with atomic(folder / f"{name}.png") as path:
             figure.savefig(path)
     if not horizon and settings["forecast"]["horizon"] is None:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")

@@ -11,6 +11,14 @@ def launched_outside() -> bool:
     )
 
 
+def torchrun_layout() -> dict[str, int]:
+    """The trainer's `devices` and `num_nodes`, if `torchrun` has settled them."""
+    if not {"WORLD_SIZE", "LOCAL_WORLD_SIZE"} <= os.environ.keys():
+        return {}
+    devices = int(os.environ["LOCAL_WORLD_SIZE"])
+    return {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}
+
+
 def writes_outputs() -> bool:
     """Whether this is the first process of the first machine."""
     for key in ("RANK", "SLURM_PROCID", "NODE_RANK"):

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from torchgm._data import DataError, Panel, read
 from torchgm._fitting.result import Fit
 from torchgm._training import sources
@@ -64,12 +66,22 @@ class Run:
                     "give data.path= (in Python, apply(data))"
                 )
             return sources.read_source(source)
-        if not (isinstance(data, str | os.PathLike) or hasattr(data, "iloc")):
+        if not isinstance(data, str | os.PathLike | pd.Series | pd.DataFrame):
             return read(data, **({"season": season} | options))
         usual = self._record["options"] | {"season": season}
-        if not isinstance(data, str | os.PathLike):  # its times may be in the index
-            usual.pop("time", None)
-        return read(data, **(usual | options))
+        if isinstance(data, pd.Series):
+            usual.pop("columns", None)
+        if not isinstance(data, str | os.PathLike):
+            columns = set(pd.DataFrame(data).columns)
+            if not columns.issuperset(usual.get("time", ())):
+                del usual["time"]  # it may be the index, under any name
+        try:
+            return read(data, **(usual | options))
+        except DataError as error:
+            if not any(f"{name}= names" in str(error) for name in usual.keys() - options.keys()):
+                raise
+            hint = "That setting comes from the run: give another to use this file"
+            raise DataError(f"{str(error).rstrip('.')}. {hint}") from None
 
     def _fit(self, panel: Panel) -> Fit:
         """The stop reasons belong to the training data, and go with no others."""

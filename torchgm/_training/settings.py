@@ -28,10 +28,24 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"; did you mean {close[0]}?" if close else ""
 
 
+def misplaced(name: str) -> str:
+    """The end of a message about a setting that belongs to another group, if it does."""
+    for group, keys in (_KEYS | {"trainer": ("max_epochs", "devices", "precision")}).items():
+        if name in keys and name != "name":
+            chosen = f"optimizer={group} optimizer" if group in ("lbfgs", "adam") else group
+            return f"; did you mean {chosen}.{name}=?"
+    return ""
+
+
 def check_shared(settings: Settings) -> None:
     """Check what both commands take."""
+    for key in settings:  # others may be there for `${...}` to read
+        if hint := misplaced(key):
+            raise ValueError(f"there is no setting {key}{hint}")
     for group in ("data", "forecast"):
-        _check_keys(group, settings[group], _KEYS[group])
+        _check_keys(group, settings.get(group), _KEYS[group])
+    if settings["data"]["path"] == "":
+        raise ValueError("data.path= needs the name of a file")
     check_count("data.holdout", settings["data"]["holdout"] or 0, least=0)
     check_count("forecast.horizon", settings["forecast"]["horizon"] or 0, least=0)
     for level in quantiles(settings):
@@ -43,6 +57,10 @@ def check_shared(settings: Settings) -> None:
 def check_training(settings: Settings) -> None:
     """Check all of `torchgm-train` but the model and the trainer, which check their own."""
     check_shared(settings)
+    for group in ("model", "optimizer", "trainer"):
+        if not isinstance(settings.get(group), dict):
+            raise ValueError(f"{group} is missing: choose one with {group}=NAME")
+    check_choice("standard_errors", settings["standard_errors"], [True, False, None])
     check_count("seed", settings["seed"], least=0)
     _check_number("checkpoint_seconds", settings["checkpoint_seconds"], zero=True)
     trainer, optimizer = settings["trainer"], settings["optimizer"]

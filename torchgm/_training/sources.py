@@ -54,9 +54,13 @@ def model_for(
 
 def record_of(panel: Panel) -> Record:
     """What a checkpoint keeps of the data: no values, but enough to know them again."""
-    digest = hashlib.sha256(panel.values.nan_to_num(torch.inf).contiguous().numpy())
-    for x in (panel.inputs, None if panel.regular else panel.dt):
-        digest.update(b"" if x is None else x.contiguous().numpy().tobytes())
+    digest = hashlib.sha256()
+    for x in (
+        panel.values.nan_to_num(torch.inf),
+        panel.inputs,
+        None if panel.regular else panel.dt,
+    ):
+        digest.update(b"" if x is None else x.numpy().tobytes())
     return {
         "options": panel.options,
         "names": list(panel.names),

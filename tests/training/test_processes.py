@@ -1,0 +1,77 @@
+"""Two processes on loopback against one, on five series of unequal length."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.training.support import ADAM, QUICK, assert_same_run, environment, summary, train
+from torchgm._cli.train import main
+from torchgm._training.batches import SeriesData
+
+_JOBS = {
+    "shared": ["model.num_series=null"],
+    "separate": ["trainer.max_epochs=8"],
+    "adam": [
+        *ADAM,
+        "model.num_series=null",
+        "optimizer.clip=0.05",
+    ],  # one batch leaves a shard empty
+}
+
+
+def test_each_series_is_dealt_once_an_epoch():
+    data = SeriesData(torch.zeros(11, 1, 1), None, None, batch_size=4, seed=0)
+    shards = [list(data.batches(3, rank, world_size=3)) for rank in range(3)]
+    for whole, *parts in zip(data.batches(3), *shards, strict=True):
+        assert sorted(torch.cat([part.rows for part in parts])) == sorted(whole.rows)
+        assert {part.size for part in parts} == {len(whole.rows)} <= {3, 4}
+    orders = [torch.cat([batch.rows for batch in data.batches(epoch)]).tolist() for epoch in (0, 1)]
+    assert orders[0] != orders[1] and sorted(orders[0]) == list(range(11))
+
+
+def test_processes_of_a_launcher_match_one_and_only_the_first_writes(shops):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    common = [f"data.path={shops}", "model=local_level"]
+    lines = [[*common, *QUICK, *job, f"hydra.run.dir={name}"] for name, job in _JOBS.items()]
+    script = f"from torchgm._cli.train import main\nfor line in {lines}: main(line)"
+    workers = []
+    for rank in "01":
+        Path(rank).mkdir()
+        variables = environment(
+            **dict.fromkeys(["RANK", "LOCAL_RANK"], rank),
+            **dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], "2"),
+            MASTER_ADDR="127.0.0.1",
+            MASTER_PORT=str(port),
+            TORCHELASTIC_RUN_ID="test",
+            GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo",
+        )
+        command = [sys.executable, "-c", script]
+        workers.append(subprocess.Popen(command, cwd=rank, env=variables, stdout=subprocess.PIPE))
+    try:
+        printed = [worker.communicate(timeout=400)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    assert printed[0] and not printed[1] and not list(Path("1").iterdir())
+    for name, job in _JOBS.items():
+        train(*common, *job, folder=name)
+        assert_same_run(name, f"0/{name}", tolerance=1e-8)
+
+
+def test_spawned_processes_match_one_even_in_a_sweep(shops, monkeypatch):
+    for name in ("MASTER_PORT", "GLOO_SOCKET_IFNAME"):  # so that they are unset again afterwards
+        monkeypatch.setenv(name, "")
+        monkeypatch.delenv(name)
+    arguments = [f"data.path={shops}", "model=local_level", *_JOBS["shared"]]
+    main(["--multirun", *arguments, *QUICK, "trainer=ddp", "hydra.sweep.dir=sweep"])
+    assert [path.name for path in Path().iterdir()] == ["sweep"]
+    alone = train(*arguments)
+    assert_same_run("run", "sweep/0", tolerance=1e-8)
+    assert summary("sweep/0")["parameters"] == pytest.approx(alone["parameters"], rel=1e-8)
