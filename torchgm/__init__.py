@@ -7,6 +7,7 @@ from ._algebra.errors import NumericalError, UndeterminedWarning
 from ._algebra.gaussian import Flat, Gaussian
 from ._algebra.likelihood import Likelihood
 from ._algebra.linear_gaussian import LinearGaussian
+from ._algebra.sde import discretize
 from ._inference.model import GaussMarkov
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "LinearGaussian",
     "NumericalError",
     "UndeterminedWarning",
+    "discretize",
     "nn",
 ]
 
