@@ -84,6 +84,16 @@ def test_the_holdout_is_unseen_and_scored_beside_seasonal_naive(shops):
     assert set(pd.read_csv("run/forecast.csv").quarter) == {"2024Q1", "2024Q2"}
 
 
+def test_a_series_too_short_to_hold_out_is_fitted_but_not_scored(shops, capsys):
+    found = train(
+        f"data.path={shops}", "data.holdout=12", "model=local_level", "trainer.max_epochs=1"
+    )
+    assert [row["num_observations"] for row in found["series"]] == [4, 12, 4, 12, 2]
+    assert "not scored: 'b', 'd'" in capsys.readouterr().out
+    assert set(pd.read_csv("run/holdout.csv").shop) == set("ace")
+    assert set(pd.read_csv("run/forecast.csv").shop) == set("abcde")
+
+
 def test_names_stay_text_from_the_command_line_to_the_files():
     names = ["=1+1", r"Umsätze $\frac$ (€)"]
     values = np.random.default_rng(0).normal(size=(12, 3)).cumsum(0)

@@ -57,20 +57,26 @@ def test_a_killed_run_resumes_to_the_same_bits(shops, capsys):
     assert checkpoint("other")["training"]["losses"] != checkpoint("run")["training"]["losses"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_keeps_the_fit_so_far_and_lbfgs_resumes(number, shops, monkeypatch, capsys):
+def test_ctrl_c_keeps_the_fit_so_far_and_lbfgs_resumes(shops, monkeypatch, capsys):
     arguments = [f"data.path={shops}", "model=local_level", "trainer.max_epochs=6"]
-    handler = signal.getsignal(number)
-    during_evaluation(monkeypatch, 4, lambda _: signal.raise_signal(number))
+    handler = signal.getsignal(signal.SIGINT)
+    during_evaluation(monkeypatch, 4, lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.raises(SystemExit, match="130"):
         train(*arguments, folder="stopped")
     assert "resume=stopped" in capsys.readouterr().out
-    assert signal.getsignal(number) == handler
+    assert signal.getsignal(signal.SIGINT) == handler
     found, losses = summary("stopped"), checkpoint("stopped")["training"]["losses"]
     assert found["stop_reason"] == "interrupted"
     assert found["log_likelihood"] == pytest.approx(-min(losses), rel=1e-12)
     assert resume("stopped") == train(*arguments)
     assert_same_run("stopped", "run")
+
+
+def test_sigterm_finishes_the_step_and_writes_the_results(monkeypatch):
+    during_evaluation(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="130"):
+        train("data=nile", "model=local_level", "optimizer=adam")
+    assert (summary("run")["stop_reason"], summary("run")["steps"]) == ("interrupted", 2)
 
 
 def test_ctrl_c_twice_quits_with_the_best_epoch_of_adam(monkeypatch):
@@ -96,6 +102,15 @@ def test_a_loss_that_is_not_finite_stops_with_its_cause(monkeypatch, capsys):
     assert gm.load("run").apply().log_likelihood == pytest.approx(-min(losses), rel=1e-12)
     assert resume("run", "optimizer.lr=0.01")["steps"] == 5
     assert gm.load("run").settings["optimizer"]["lr"] == 0.01
+
+
+def test_a_callback_of_the_users_can_stop_the_run():
+    stop = (
+        "{_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:loss,min_delta:99,patience:1}"
+    )
+    with pytest.raises(SystemExit, match="130"):
+        train("data=nile", "optimizer=adam", f"+trainer.callbacks=[{stop}]")
+    assert summary("run")["steps"] == 2
 
 
 def test_a_run_goes_on_past_its_limit_but_only_on_its_own_data(shops, capsys):

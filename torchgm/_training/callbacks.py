@@ -112,7 +112,7 @@ class Progress(pl.Callback):
     def on_train_end(self, trainer: pl.Trainer, learner: Any) -> None:
         if trainer.is_global_zero:
             self._show(learner)
-            print(flush=True)
+            print("\n" * sys.stdout.isatty(), flush=True)
 
     def _show(self, learner: Any) -> None:
         epochs, now, terminal = len(learner.losses), time.monotonic(), sys.stdout.isatty()

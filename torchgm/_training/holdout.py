@@ -1,6 +1,7 @@
 """Scores of a forecast of the held-out tail, beside those of the seasonal-naive forecast."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgm._data import Panel
+from torchgm._data.errors import listing
 from torchgm._fitting import tables
 from torchgm._fitting.result import Fit
 from torchgm._fitting.summary import _align
@@ -23,10 +25,32 @@ _SCORES = {
 }
 
 
+def training_part(panel: Panel, steps: int) -> Panel:
+    """Without the last `steps` of each series. One that would have nothing left stays whole."""
+    long = _long_enough(panel, steps)
+    if long.all() or not long.any():
+        return panel.holdout(steps) if steps else panel
+    lengths = panel.lengths - steps * long
+    kept = torch.arange(panel.values.shape[1]) < lengths[:, None]
+    values = panel.values.where(kept[..., None], math.nan)[:, : int(lengths.max())]
+    pairs = zip(panel.tracks, lengths.tolist(), strict=True)
+    return replace(panel, values=values, tracks=tuple(replace(t, length=n) for t, n in pairs))
+
+
+def _long_enough(panel: Panel, steps: int) -> Tensor:
+    first = panel.values.isfinite().any(2).int().argmax(1)
+    return first < panel.lengths - steps
+
+
 class Holdout:
     """One forecast of the last `steps` of each series in `whole`, from the steps before them."""
 
     def __init__(self, whole: Fit, steps: int) -> None:
+        long = _long_enough(whole._panel, steps)
+        self.short = [name for name, ok in zip(whole._panel.names, long, strict=True) if not ok]
+        if self.short and long.any():
+            rows = long.nonzero()[:, 0]
+            whole = Fit(whole.model.select(rows), whole._panel.select(rows))
         self.whole, self.steps = whole, steps
         self.past = Fit(whole.model, whole._panel.holdout(steps))
         self.observed = whole._panel.tail(whole._panel.values, steps)
@@ -70,7 +94,8 @@ class Holdout:
         for label, found in [("model", scores["model"]), (naive, scores["seasonal_naive"])]:
             cells = [(found[key], form) for key, (_, form) in _SCORES.items()]
             rows.append([label, *("-" if x is None else form.format(x) for x, form in cells)])
-        return _align(rows)
+        note = f"\nToo short to hold out, and not scored: {listing(self.short, 3)}"
+        return _align(rows) + note * bool(self.short)
 
 
 def naive_period(panel: Panel) -> int:

@@ -13,6 +13,7 @@ from torchgm._fitting.tables import arguments
 from torchgm._training import outputs, sources
 from torchgm._training.blueprint import targets
 from torchgm._training.checkpoint import FILE_NAME, progress, read_checkpoint, write_checkpoint
+from torchgm._training.holdout import training_part
 from torchgm._training.processes import writes_outputs
 from torchgm._training.run import Run
 from torchgm._training.settings import DTYPES, Settings, check_shared, check_training
@@ -35,8 +36,7 @@ def train(
     trusted = settings["trusted"] if resumed else list(targets(settings["model"]))
     config = resumed["model"] if resumed else settings["model"]
     blueprint, model, whole = sources.model_for(config, found, trusted, settings["seed"])
-    held_out = settings["data"]["holdout"]
-    panel = whole.holdout(held_out) if held_out else whole
+    panel = training_part(whole, settings["data"]["holdout"] or 0)
     outputs.choose_horizon(settings, whole)
     header = _header(settings, blueprint, panel)
 

@@ -85,6 +85,8 @@ class Learner(pl.LightningModule):
         if loss is not None:
             self.losses.append(loss)
             self.record(self.trainer.optimizers[0])
+            # For the user's callbacks. `self.log` would round it to the default dtype.
+            self.trainer.callback_metrics["loss"] = torch.tensor(loss, dtype=torch.float64)
 
     def _evaluate(self, running: Tensor | None = None) -> Tensor:
         """The loss of every process's rows together, with its gradient in `.grad`.
@@ -136,6 +138,7 @@ class LBFGSLearner(Learner):
     default_epochs = 1000
 
     def make_optimizer(self) -> LBFGS:
+        self.model.eval()  # dropout would leave the line search no function to search
         limits = {"max_steps": self.max_epochs, "tolerance": self.options["tolerance"]}
         optimizer = LBFGS(self.model.parameters(), num_problems=self.model.num_series, **limits)
         if self._saved:
