@@ -1,6 +1,5 @@
 """Chooses an engine, and moves on to a safer one where its result cannot be trusted."""
 
-import importlib.util
 import math
 from collections.abc import Callable
 from functools import cache
@@ -24,9 +23,6 @@ Engine = Any  # see `problem.py`
 
 @cache
 def _compiled() -> Engine:
-    spec = importlib.util.find_spec(f"{__package__}.compiled")  # TEMP
-    if spec is None or spec.origin is None:  # TEMP
-        return PARALLEL  # TEMP
     from . import compiled  # numba is slow to import
 
     return compiled

@@ -1,0 +1,91 @@
+"""What Python tells the kernel. Each record is a row of 64-bit words, in the order written."""
+
+from typing import Any, NamedTuple, NewType
+
+# Addresses of arrays. Indexing them, and adding to them, counts elements.
+Reals: Any = NewType("Reals", int)  # of the problem's dtype
+Doubles: Any = NewType("Doubles", int)
+Integers: Any = NewType("Integers", int)
+
+# Tasks. The smoother writes whichever gradients and moments have a field.
+VALUE, GRADIENT, SMOOTH, FILTER = range(4)
+# Outcomes. A positive one is the number of bytes of memory that the kernel needs.
+DONE, GAPS_DIFFER, RANK_IN_DOUBT = 0, -1, -2
+
+
+class Field(NamedTuple):
+    """A tensor, as a matrix or a vector for each series and step. Strides count elements."""
+
+    data: Reals = 0
+    present: int = 0
+    adds: int = 0  # whether writing adds to what is there
+    strides: Integers = 0  # of the batch axes
+    step: int = 0
+    down: int = 0
+    across: int = 0
+    offsets: Integers = 0  # the kernel's own: where each series in hand begins
+
+
+class TransitionFields(NamedTuple):
+    """A transition, its gradient, and the law of its output. The prior is one from `delta`."""
+
+    Phi: Field
+    Q_sqrt: Field
+    u: Field
+    d_Phi: Field
+    d_Q_sqrt: Field
+    d_u: Field
+    mean: Field
+    cov_sqrt: Field
+    # The output given the input and y
+    link_matrix: Field
+    link_noise_sqrt: Field
+    link_offset: Field
+
+
+class Fields(NamedTuple):
+    """Every tensor that the kernel may read or write."""
+
+    prior: TransitionFields
+    steps: TransitionFields
+    y: Field
+    C: Field
+    R_sqrt: Field  # a column, if R is diagonal
+    d: Field
+    d_y: Field
+    d_C: Field
+    d_R_sqrt: Field
+    d_d: Field
+    weight: Field
+    value: Field
+    risk: Field
+    log_likelihoods: Field
+    # Where the rank is in doubt, the likelihood of `delta` goes out and its posterior comes back.
+    flat_C_bar: Field
+    flat_y_bar: Field
+    flat_scale: Field
+    delta_mean: Field
+    delta_cov_sqrt: Field
+
+
+class Call(NamedTuple):
+    """One thread's share of a task."""
+
+    first: int  # its series are first..last-1
+    last: int
+    memory: int  # the bytes that begin with this record
+    task: int
+    group: int  # how many series are in hand at once
+    block: int  # the most steps that are taken at once
+    tape_bytes: int
+    axes: int
+    batch: Integers
+    T: int
+    n: int
+    m: int
+    k: int  # the columns of Q_sqrt,
+    R_columns: int  # of R_sqrt,
+    j: int  # of cov_sqrt,
+    q: int  # and of flat_basis
+    diagonal: int
+    fields: Fields

@@ -1,0 +1,163 @@
+"""The model and the data of a step, with the gaps taken out."""
+
+import math
+
+from ..toolchain.language import routine
+from ..toolchain.simd import eps, if_less, lanes, magnitude, maximum, minimum, tiny, zeros
+from .matrix import Matrix, absolute_sum, clear, copy_transposed, rows_of, scale_rows, shaped
+from .tensors import gather, same_matrices
+from .triangular import log_det, triangularize
+from .work import Stage, Work
+
+HALF_LOG_2PI = math.log(2 * math.pi) / 2
+
+
+@routine
+def load_transition(w: Work, s: Stage, t: int, anew: bool) -> None:
+    """`Phi` and `Q^{1/2}` of step `t`. Unless `anew`, what is constant is there already."""
+    if s.Phi.columns and (anew or s.fields.Phi.step):
+        gather(s.Phi, s.fields.Phi, t)
+    if s.Q_sqrt.columns and (anew or s.fields.Q_sqrt.step):
+        gather(s.Q_sqrt, s.fields.Q_sqrt, t)
+        copy_transposed(s.Q_sqrt_T, s.Q_sqrt)
+        for i in range(w.call.n):
+            w.size[i, 0] = maximum(w.size[i, 0], absolute_sum(s.Q_sqrt, i))
+
+
+@routine
+def _y_offset(w: Work, lane: int) -> int:
+    return w.leader if lanes() == 1 else w.call.fields.y.offsets[lane]
+
+
+@routine
+def _load_gaps(w: Work, t: int) -> bool:
+    """Mark what was seen at step `t`, and say whether that is a change."""
+    y, seen, changed = w.call.fields.y, w.seen, False
+    for lane in range(lanes()):
+        row = y.data + (_y_offset(w, lane) + t * y.step)
+        for i in range(seen.rows):
+            mark = 1.0 if row[i * y.down] == row[i * y.down] else 0.0
+            changed |= mark != seen.data[i * seen.down + lane]
+            seen.data[i * seen.down + lane] = mark
+    return changed
+
+
+@routine
+def _load_noise(w: Work) -> None:
+    """`N^T`, where a missing entry has unit noise of its own."""
+    m, R_sqrt, N_T = w.call.m, w.R_sqrt, w.N_T
+    clear(N_T)
+    for i in range(m):
+        N_T[i, i] = 1.0 - w.seen[i, 0]
+        if w.call.diagonal:
+            N_T[i, i] += w.seen[i, 0] * magnitude(R_sqrt[i, 0])
+        else:
+            for j in range(R_sqrt.columns):
+                N_T[m + j, i] = w.seen[i, 0] * R_sqrt[i, j]
+    if not w.call.diagonal:
+        triangularize(N_T, m, m)
+
+
+@routine
+def _load_floor(w: Work) -> None:
+    s = w.steps
+    noise = shaped(w.scratch, w.call.n, 1)
+    for j in range(noise.rows):
+        noise[j, 0] = absolute_sum(s.Q_sqrt, j)
+    for i in range(s.m):
+        size = w.seen[i, 0] * absolute_sum(w.R_sqrt, i)
+        for j in range(noise.rows):
+            size += magnitude(s.H[i, j]) * noise[j, 0]
+        w.floor[i, 0] = 16 * eps() * size + tiny()
+
+
+@routine
+def load_step(w: Work, t: int, anew: bool) -> bool:
+    """All the matrices of step `t`, and whether `C Q C^T + R` may have changed.
+
+    A missing entry becomes a row that says nothing.
+    """
+    f = w.call.fields
+    load_transition(w, w.steps, t, anew)
+    changed = _load_gaps(w, t) or anew
+    if anew or f.C.step:
+        gather(w.C, f.C, t)
+    if w.R_sqrt.columns and (anew or f.R_sqrt.step):
+        gather(w.R_sqrt, f.R_sqrt, t)
+    if changed or f.C.step:
+        scale_rows(w.steps.H, w.seen, w.C)
+    if changed or f.R_sqrt.step:
+        _load_noise(w)
+    if changed or f.C.step or f.R_sqrt.step or f.steps.Q_sqrt.step:
+        _load_floor(w)
+        return True
+    return False
+
+
+@routine
+def gather_residuals(w: Work, Z: Matrix, t: int, steps: int) -> None:
+    """`y - d` for so many steps from `t` on, with zeros at the gaps, which must be those loaded."""
+    y, d, seen, differ = w.call.fields.y, w.call.fields.d, w.seen, False
+    clear(Z)
+    for step in range(steps):
+        for i in range(Z.rows):
+            to, marks = Z.data + (i * Z.down + step * w.pitch), seen.data + i * seen.down
+            values = y.data + ((t + step) * y.step + i * y.down)
+            for s in range(w.count):
+                value, mark = values[y.offsets[s]], marks[0 if lanes() == 1 else s]
+                differ |= (value == value) != (mark != 0)
+                to[s] = value if value == value else mark
+            offsets = d.data + ((t + step) * d.step + i * d.down)
+            for s in range(w.count if d.present else 0):
+                to[s] -= marks[0 if lanes() == 1 else s] * offsets[d.offsets[s]]
+    w.gaps_differ |= differ
+
+
+@routine
+def _same_step(w: Work, t: int, other: int) -> bool:
+    c, f = w.call, w.call.fields
+    for lane in range(lanes()):
+        row = f.y.data + (_y_offset(w, lane) + t * f.y.step)
+        for i in range(c.m):
+            if (row[i * f.y.down] == row[i * f.y.down]) != (
+                w.seen.data[i * w.seen.down + lane] != 0
+            ):
+                return False
+    return (f.steps.Phi.step | f.steps.Q_sqrt.step | f.C.step | f.R_sqrt.step) == 0 or (
+        same_matrices(f.steps.Phi, t, other, c.n, c.n)
+        and same_matrices(f.steps.Q_sqrt, t, other, c.n, c.k)
+        and same_matrices(f.C, t, other, c.m, c.n)
+        and same_matrices(f.R_sqrt, t, other, c.m, c.R_columns)
+    )
+
+
+@routine
+def repeats(w: Work, t: int, direction: int, available: int) -> int:
+    """How many steps next to `t`, which is loaded, have its matrices and gaps. At most a block."""
+    f, limit = w.call.fields, minimum(available, w.call.block)
+    if f.steps.d_Phi.step | f.steps.d_Q_sqrt.step | f.d_C.step | f.d_R_sqrt.step:
+        return 0  # each step has a gradient of its own
+    count = 0
+    while count < limit and _same_step(w, t + direction * (count + 1), t):
+        count += 1
+    return count
+
+
+@routine
+def check_pivots(w: Work, S_T: Matrix) -> None:
+    """Note where `C Q C^T + R`, of which this is the factor, is singular."""
+    singular = zeros(1)
+    for i in range(S_T.rows):
+        singular += if_less(S_T[i, i], w.floor[i, 0], 1.0, 0.0)
+    w.singular[0, 0] = maximum(w.singular[0, 0], singular)
+
+
+@routine
+def set_log_step(w: Work, S_T: Matrix, m: int) -> None:
+    """`log det S + (observed count / 2) log 2 pi`."""
+    seen = rows_of(w.seen, 0, m)
+    for lane in range(lanes()):
+        count = 0.0
+        for i in range(m):
+            count += seen.data[i * seen.down + lane]
+        w.log_step[lane] = log_det(S_T, lane) + count * HALF_LOG_2PI

@@ -1,0 +1,138 @@
+"""The kernel's machine code: compiled once for each dtype, and kept on disk."""
+
+import ctypes
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import llvmlite
+import llvmlite.binding as llvm
+import torch
+
+_HERE = Path(__file__).parent
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+class Kernel(NamedTuple):
+    """The two forms of the kernel. Each takes the address of a `Call`, and releases the GIL."""
+
+    along_rows: Callable[[int], int]  # one set of matrices, and a register along each row
+    across_series: Callable[[int], int]  # each lane of a register has a series' own matrices
+    width: int  # reals in a register
+    owner: llvm.ExecutionEngine  # of the code
+
+
+_loaded: dict[torch.dtype, Kernel] = {}
+_lock = threading.Lock()
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+def _host() -> tuple[str, str]:
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot read the features of every CPU
+        return llvm.get_host_cpu_name(), ""
+
+
+def _register_bytes(features: str) -> int:
+    present = features.split(",")
+    return 64 if "+avx512f" in present else 32 if "+avx" in present else 16
+
+
+def _machine(cpu: str, features: str) -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    reloc = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(cpu, features, opt=2, reloc=reloc, jit=True)
+
+
+def _folders() -> list[Path]:
+    """Where the code may be kept, in order of choice."""
+    if chosen := os.environ.get("TORCHGM_CACHE_DIR"):
+        return [Path(chosen)]
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [_HERE / "__pycache__", *([Path(user, "torchgm")] if os.path.isabs(user) else [])]
+
+
+def _file_name(dtype: str, *host: object) -> str:
+    """It changes with every source that goes into the code, with the compiler and with the CPU."""
+    digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), host)).encode())
+    for path in [_HERE / "call.py", *sorted(_HERE.glob("*/*.py"))]:
+        digest.update(path.read_bytes())
+    return f"kernel-{dtype}-{digest.hexdigest()[:24]}.bin"
+
+
+def _read(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            checksum, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if hashlib.sha256(code).digest() == checksum:
+                return code
+    return None
+
+
+def _write(name: str, code: bytes) -> bool:
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder) as draft:
+                Path(draft, name).write_bytes(hashlib.sha256(code).digest() + code)
+                Path(draft, name).replace(folder / name)
+            return True
+    return False
+
+
+def _say(message: str) -> None:
+    print(f"torchgm: {message}", file=sys.stderr, flush=True)
+
+
+def _compile(dtype: str, width: int, machine: llvm.TargetMachine) -> bytes:
+    from .toolchain.build import build
+
+    return build(dtype, width, {"along_rows": 1, "across_series": width}, machine)
+
+
+def _load(dtype: torch.dtype) -> Kernel:
+    (cpu, features), real = _host(), str(dtype).removeprefix("torch.")
+    width, machine = _register_bytes(features) // dtype.itemsize, _machine(cpu, features)
+    name = _file_name(real, cpu, features, width)
+    code = _read(name)
+    if code is None:
+        _say(f"compiling the {real} kernel, once; this takes up to half a minute")
+        code = _compile(real, width, machine)
+        if not _write(name, code):
+            _say("no folder can keep the kernel for the next run; set TORCHGM_CACHE_DIR to one")
+
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+    along_rows, across_series = (
+        function(engine.get_function_address(x)) for x in Kernel._fields[:2]
+    )
+    return Kernel(along_rows, across_series, width, engine)
+
+
+def kernel(dtype: torch.dtype) -> Kernel:
+    """The kernel for float32 or float64."""
+    if dtype not in _loaded:
+        with _lock:
+            if dtype not in _loaded:
+                _loaded[dtype] = _load(dtype)
+    return _loaded[dtype]

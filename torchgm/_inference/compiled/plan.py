@@ -1,0 +1,211 @@
+"""How a problem is laid before the kernel. This depends on shapes and strides alone."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..problem import PRIOR_AXES, STEP_AXES
+from .call import FILTER, VALUE, Call, Field, Fields, TransitionFields
+
+TAPE_BYTES = 2**25  # for each thread; longer series go back to checkpoints
+MOST_SERIES = 128  # that share one recursion of the matrices
+BLOCK_REALS = 128  # in a row of a run, so that its data stay in the first cache
+LANE_ROWS = 48  # beyond this m + n, a register of series no longer fits in the second cache
+THREAD_WORK = 500_000  # the multiply-adds for which it pays to wake a thread
+
+Shape = tuple[int, ...]
+Layout = tuple[Shape, Shape]  # a tensor's shape and strides
+
+# Where each field of a `Problem` goes in `Fields`.
+PLACES = {
+    "y": "y",
+    "Phi": "steps.Phi",
+    "Q_sqrt": "steps.Q_sqrt",
+    "u": "steps.u",
+    "C": "C",
+    "R_sqrt": "R_sqrt",
+    "R_std": "R_sqrt",
+    "d": "d",
+    "mean": "prior.u",
+    "cov_sqrt": "prior.Q_sqrt",
+    "flat_basis": "prior.Phi",
+}
+MATRICES = ("Phi", "Q_sqrt", "C", "R_sqrt", "R_std", "cov_sqrt", "flat_basis")
+
+# The axes of the other tensors after the batch. A capital marks what comes of the matrices alone.
+AXES = {
+    "value": "",
+    "risk": "",
+    "weight": "",
+    "log_likelihoods": "t",
+    "prior.mean": "n",
+    "prior.cov_sqrt": "NN",
+    "steps.mean": "tn",
+    "steps.cov_sqrt": "tNN",
+    "steps.link_matrix": "tNN",
+    "steps.link_noise_sqrt": "tNN",
+    "steps.link_offset": "tn",
+    "flat_C_bar": "QQ",
+    "flat_y_bar": "q",
+    "flat_scale": "Q",
+    "delta_mean": "q",
+    "delta_cov_sqrt": "QQ",
+}
+
+
+class Request(NamedTuple):
+    """All that a plan depends on."""
+
+    task: int
+    batch: Shape
+    problem: tuple[Layout | None, ...]
+    extras: tuple[tuple[str, Layout], ...]  # further inputs, from `AXES`
+    wanted: tuple[bool, ...]
+    results: tuple[str, ...]  # from `AXES`
+    may_share: bool  # false once the gaps are known to differ
+    threads: int
+    width: int
+
+
+class Output(NamedTuple):
+    shape: Shape
+    adds: bool  # it starts as zeros
+    copies: bool  # series add to the same entries, so each thread has a copy of its own
+
+
+class Plan(NamedTuple):
+    call: np.ndarray  # the words of a `Call`
+    addresses: np.ndarray  # which of them take the address of each input, then of each output
+    outputs: tuple[Output, ...]  # the gradients, then the results
+    across_series: bool
+    shares: tuple[tuple[int, int], ...]  # the series of each thread
+    tables: list[np.ndarray]  # that `call` points to
+
+
+def _contiguous(shape: Shape) -> Layout:
+    return shape, tuple(math.prod(shape[i + 1 :]) for i in range(len(shape)))
+
+
+def _strides(layout: Layout, axes: int, timed: bool, batch: Shape) -> tuple[Shape, Shape]:
+    """Those of the batch axes, and of the step, the row and the column. Zero where it repeats."""
+    strides = [stride if size > 1 else 0 for size, stride in zip(*layout, strict=True)]
+    strides = [0] * (len(batch) + timed + axes - len(strides)) + strides
+    inner = [0] * (not timed) + strides[len(batch) :] + [0] * (2 - axes)
+    return tuple(strides[: len(batch)]), tuple(inner)
+
+
+def _axes(name: str) -> tuple[int, bool]:
+    if name in AXES:
+        return len(AXES[name].lstrip("t")), AXES[name].startswith("t")
+    return (STEP_AXES | PRIOR_AXES)[name], name in STEP_AXES
+
+
+def _words(record: Any) -> Iterator[Any]:
+    for member in record:
+        yield from _words(member) if isinstance(member, tuple) else [member]
+
+
+def _arrange(
+    request: Request, shared: bool, rows: int, steps: int
+) -> tuple[bool, int, tuple[tuple[int, int], ...]]:
+    """Whether lanes hold series, how many series make a group, and each thread's share."""
+    series, width = math.prod(request.batch), request.width
+    across = not shared and rows <= LANE_ROWS and 2 * series >= width + (rows > 16) * width
+    work = (
+        series
+        * steps
+        * (rows**2 if shared else rows**3)
+        * (1 if request.task in (VALUE, FILTER) else 3)
+    )
+    unit = width if shared or across else 1
+    units = -(-series // unit)
+    threads = max(1, min(request.threads, units, work // THREAD_WORK))
+    bounds = [min(series, unit * (units * i // threads)) for i in range(threads + 1)]
+    largest = min(series, unit * -(-units // threads))
+    group = unit
+    if shared:
+        group = min(series, width * -(-largest // (width * -(-largest // MOST_SERIES))))
+    return across, group, tuple(zip(bounds, bounds[1:], strict=False))
+
+
+@lru_cache(maxsize=256)
+def plan(request: Request) -> Plan:
+    """The call for a request, but for the addresses."""
+    batch, series = request.batch, math.prod(request.batch)
+    given = {name: x for name, x in zip(PLACES, request.problem, strict=True) if x is not None}
+    wanted = [name for name, want in zip(PLACES, request.wanted, strict=True) if want]
+    gradients = {name: _contiguous(given[name][0]) for name in wanted}
+
+    def by_series(name: str, layout: Layout) -> bool:
+        return any(_strides(layout, *_axes(name), batch)[0])
+
+    def columns(name: str) -> int:
+        return given[name][0][-1] if name in given else 0
+
+    (T, m), n, q = given["y"][0][-2:], columns("Phi"), columns("flat_basis")
+    shared = series == 1 or (
+        request.may_share
+        and not any(
+            by_series(name, x) for name, x in (given | gradients).items() if name in MATRICES
+        )
+    )
+    across, group, shares = _arrange(request, shared, m + n, T)
+
+    fields: dict[str, Field] = {}
+    tables = [np.array(batch or (1,), np.int64)]
+
+    def describe(place: str, name: str, layout: Layout, adds: bool = False) -> None:
+        outer, inner = _strides(layout, *_axes(name), batch)
+        tables.append(np.array(outer or (0,), np.int64))
+        fields[place] = Field(place, 0 not in layout[0], adds, tables[-1].ctypes.data, *inner)
+
+    for name, layout in (*given.items(), *request.extras):
+        describe(PLACES.get(name, name), name, layout)
+    outputs = []
+    for name, layout in gradients.items():
+        (axes, timed), shape = _axes(name), layout[0]
+        outer, (step, _, _) = _strides(layout, axes, timed, batch)
+        copies = any(size > 1 and not stride for size, stride in zip(batch, outer, strict=True))
+        adds = copies or (timed and T > 1 and not step)
+        stage, dot, field = PLACES[name].rpartition(".")
+        describe(f"{stage}{dot}d_{field}", name, layout, adds)
+        outputs.append(Output(shape, adds, copies and len(shares) > 1))
+    for name in request.results:
+        lead = (1,) * len(batch) if shared and not (AXES[name] + "x").islower() else batch
+        shape = (*lead, *({"t": T, "n": n, "q": q}[axis] for axis in AXES[name].lower()))
+        describe(name, name, _contiguous(shape))
+        outputs.append(Output(shape, False, False))
+
+    def stage_fields(stage: str) -> TransitionFields:
+        return TransitionFields(
+            *(fields.get(f"{stage}.{x}", Field()) for x in TransitionFields._fields)
+        )
+
+    others = (fields.get(name, Field()) for name in Fields._fields[2:])
+    call = Call(
+        first=0,
+        last=0,
+        memory=0,
+        task=request.task,
+        group=group,
+        block=max(1, min(T, BLOCK_REALS // group)),
+        tape_bytes=TAPE_BYTES,
+        axes=len(tables[0]),
+        batch=tables[0].ctypes.data,
+        T=T,
+        n=n,
+        m=m,
+        k=columns("Q_sqrt"),
+        R_columns=1 if "R_std" in given else columns("R_sqrt"),
+        j=columns("cov_sqrt"),
+        q=q,
+        diagonal="R_std" in given,
+        fields=Fields(stage_fields("prior"), stage_fields("steps"), *others),
+    )
+    words = list(_words(call))
+    addresses = np.array([words.index(place) for place in fields])
+    numbers = np.array([0 if isinstance(word, str) else word for word in words], np.int64)
+    return Plan(numbers, addresses, tuple(outputs), across, shares, tables)
