@@ -14,7 +14,7 @@ plots: true
 
 hydra:
   run:
-    dir: predictions/${now:%Y-%m-%d}/${now:%H-%M-%S}
+    dir: ${new_folder:predictions/${now:%Y-%m-%d}/${now:%H-%M-%S}}
   help:
     template: |
       Smooth and forecast with a finished run, without training.

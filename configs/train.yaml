@@ -20,6 +20,8 @@ resume: null  # the folder of a run to continue
 trusted: null  # classes of your own that the resumed run may import
 
 hydra:
+  run:
+    dir: ${new_folder:outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}}
   help:
     template: |
       Fit a state-space model to a file, and forecast it.

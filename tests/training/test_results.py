@@ -10,7 +10,7 @@ import torch
 from matplotlib.image import imread
 
 import torchgm as gm
-from tests.training.support import predict, summary, train
+from tests.training.support import QUICK, predict, summary, train
 from torchgm._cli.train import main
 
 
@@ -133,6 +133,12 @@ def test_a_model_with_nothing_to_learn_is_applied_and_old_results_go():
     found = train("data=nile", "model=local_level", *frozen)
     assert found["log_likelihood"] == pytest.approx(-632.5456251, abs=1e-7)
     assert not Path("run/holdout.csv").exists()
+
+
+def test_runs_that_start_in_the_same_second_stay_apart():
+    Path("outputs/noon").mkdir(parents=True)
+    main([*QUICK, "data=nile", "trainer.max_epochs=1", "hydra.run.dir=${new_folder:outputs/noon}"])
+    assert [path.parent.name for path in Path("outputs").glob("*/summary.json")] == ["noon-2"]
 
 
 def test_weight_decay_leaves_a_frozen_entry_alone(shops):

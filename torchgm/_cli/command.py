@@ -1,13 +1,15 @@
 """What both commands share: running a task under Hydra, and ending a mistake in a line or two."""
 
+import functools
 import io
+import itertools
 import logging
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,7 @@ def run_task(name: str, arguments: list[str], task: Callable[[Settings, Path], N
             mistakes.append(error)  # past Hydra, which would add lines of its own
 
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra shows every library's notes
+    OmegaConf.register_new_resolver("new_folder", functools.cache(_new_folder), replace=True)
     before = sys.argv, os.environ.get(_FULL_ERROR, "")
     sys.argv = [sys.argv[0], *arguments]
     os.environ[_FULL_ERROR] = "1"  # so that Hydra raises its errors, and prints none
@@ -52,6 +55,17 @@ def run_task(name: str, arguments: list[str], task: Callable[[Settings, Path], N
         sys.argv, os.environ[_FULL_ERROR] = before
     if mistakes:
         raise mistakes[0]
+
+
+def _new_folder(name: str) -> str:
+    """Claim `name`, or `name-2` and so on, so that runs started in one second stay apart."""
+    for number in itertools.count(1):
+        folder = Path(name if number == 1 else f"{name}-{number}")
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return str(folder)
 
 
 @contextmanager

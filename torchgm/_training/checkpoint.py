@@ -19,6 +19,7 @@ _SECTIONS = ("settings", "data", "model", "state_dict", "training")
 def atomic(path: Path) -> Iterator[Path]:
     """A file to write beside `path`, which takes its place only once it is whole and on disk."""
     partial = path.with_name(f".partial-{path.name}")
+    partial.unlink(missing_ok=True)  # left by a kill, or a link to some other file
     try:
         yield partial
         with partial.open("rb+") as file:

@@ -63,7 +63,8 @@ def optimise(
         if trainer.world_size > 1 and not launched_outside():
             callbacks.on_signal(_stop_workers)
         try:
-            trainer.fit(learner, datamodule=data)
+            # Under Slurm, Lightning opens any checkpoint of its own that is in the folder.
+            trainer.fit(learner, datamodule=data, weights_only=True)
         except ProcessExitedException as error:
             if error.exit_code in (130, -signal.SIGINT, -signal.SIGTERM):
                 raise KeyboardInterrupt from None
