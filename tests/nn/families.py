@@ -21,6 +21,10 @@ FAMILIES = {
     "stable": lambda **kw: nn.LinearGaussianSSM(
         2, 3, stable=True, prior="stationary", transition_offset=True, **kw
     ),
+    "process": lambda **kw: nn.GaussianProcess(
+        {"trend": nn.IntegratedWiener(1), "wiggle": nn.Matern(1.5)}, input_dim=1, **kw
+    ),
+    "sde": lambda **kw: nn.LinearSDE(3, 2, **kw),
 }
 
 

@@ -4,6 +4,8 @@ from ._additive import Additive
 from ._arima import ARIMA, ARMA
 from ._base import StateSpaceModel
 from ._component import Block, Component
+from ._continuous import GaussianProcess, IntegratedWiener, Matern, OrnsteinUhlenbeck
+from ._continuous_dense import LinearSDE
 from ._deep_state import DeepState
 from ._dense import LinearGaussianSSM
 from ._entrywise import Bounded, Positive, Real, Variance
@@ -25,11 +27,16 @@ __all__ = [
     "DeepState",
     "DriftingRegression",
     "DynamicFactor",
+    "GaussianProcess",
     "InitialLayer",
+    "IntegratedWiener",
     "Level",
     "LinearGaussianSSM",
+    "LinearSDE",
+    "Matern",
     "Noise",
     "ObservationLayer",
+    "OrnsteinUhlenbeck",
     "Positive",
     "Real",
     "Regression",
