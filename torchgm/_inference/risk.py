@@ -34,6 +34,8 @@ def risk(peaks: Tensor, chain: Chain, *more: Tensor) -> Tensor:
 
 def exceeds(risks: Tensor, limit: float | Tensor) -> bool:
     """Whether any risk is above the limit, or NaN."""
+    if risks.numel() == 1 and isinstance(limit, float) and not transformed():
+        return not risks.item() <= limit  # a small problem would notice two more tensors
     within = risks <= limit
     return anywhere(~within) if transformed() else not within.all()
 
