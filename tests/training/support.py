@@ -1,8 +1,12 @@
 """Running the commands, and models that misbehave on cue."""
 
+import contextlib
 import json
+import multiprocessing
 import os
+import runpy
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -73,10 +77,31 @@ def write_panel(path, lengths=(16, 12, 16, 12, 14)):
     return path
 
 
-def environment(**extra):
-    """That of a child process, which can import these tests and stays on loopback."""
-    paths = os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])
-    return os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"} | extra
+def start(command_lines, folder=".", **variables):
+    """A process that runs train.py on each command line in `folder`, and prints to printed.txt."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["pytorch_lightning", "torch._dynamo", "pandas", "pytest"])
+    arguments = command_lines, Path(folder).absolute(), variables
+    process = context.Process(target=_run_script, args=arguments, daemon=True)
+    process.start()
+    return process
+
+
+def exit_codes(*processes):
+    for process in processes:
+        process.join(timeout=300)
+        process.kill()
+    return [process.exitcode for process in processes]
+
+
+def _run_script(command_lines, folder, variables):
+    os.chdir(folder)
+    os.environ.update(variables)
+    torch.set_num_threads(1)
+    with open("printed.txt", "w") as file, contextlib.redirect_stdout(file):
+        for arguments in command_lines:
+            sys.argv[1:] = arguments
+            runpy.run_path(str(ROOT / "train.py"), run_name="__main__")
 
 
 class Network(gm.nn.StateSpaceModel):

@@ -1,14 +1,13 @@
 """Two processes on loopback against one, on five series of unequal length."""
 
 import socket
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests.training.support import ADAM, QUICK, assert_same_run, environment, summary, train
+from tests.training.support import ADAM, QUICK, assert_same_run, exit_codes, start, summary, train
 from torchgm._cli.train import main
 from torchgm._training.batches import SeriesData
 
@@ -39,27 +38,20 @@ def test_processes_of_a_launcher_match_one_and_only_the_first_writes(shops):
         port = probe.getsockname()[1]
     common = [f"data.path={shops}", "model=local_level"]
     lines = [[*common, *QUICK, *job, f"hydra.run.dir={name}"] for name, job in _JOBS.items()]
-    script = f"from torchgm._cli.train import main\nfor line in {lines}: main(line)"
-    workers = []
+    variables = {
+        "WORLD_SIZE": "2",
+        "LOCAL_WORLD_SIZE": "2",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "TORCHELASTIC_RUN_ID": "test",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
     for rank in "01":
         Path(rank).mkdir()
-        variables = environment(
-            **dict.fromkeys(["RANK", "LOCAL_RANK"], rank),
-            **dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], "2"),
-            MASTER_ADDR="127.0.0.1",
-            MASTER_PORT=str(port),
-            TORCHELASTIC_RUN_ID="test",
-            GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo",
-        )
-        command = [sys.executable, "-c", script]
-        workers.append(subprocess.Popen(command, cwd=rank, env=variables, stdout=subprocess.PIPE))
-    try:
-        printed = [worker.communicate(timeout=400)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    assert [worker.returncode for worker in workers] == [0, 0]
-    assert printed[0] and not printed[1] and not list(Path("1").iterdir())
+    workers = [start(lines, rank, RANK=rank, LOCAL_RANK=rank, **variables) for rank in "01"]
+    assert exit_codes(*workers) == [0, 0]
+    assert "Results are in" in Path("0/printed.txt").read_text()
+    assert [(x.name, x.stat().st_size) for x in Path("1").iterdir()] == [("printed.txt", 0)]
     for name, job in _JOBS.items():
         train(*common, *job, folder=name)
         assert_same_run(name, f"0/{name}", tolerance=1e-8)

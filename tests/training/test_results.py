@@ -125,6 +125,20 @@ def test_inputs_are_forecast_as_far_as_they_are_known(capsys):
     assert len(pd.read_csv("prediction/smoothed.csv")) == 30
 
 
+def test_irregular_times_reach_a_continuous_model_and_its_forecast():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"time": random.exponential(size=33).cumsum().round(3)})
+    frame["x"] = np.sin(frame.time[:30]) + random.normal(0, 0.1, 30)
+    frame.to_csv("uneven.csv", index=False)
+    found = train("data.path=uneven.csv", "model=matern", "trainer.max_epochs=3")
+    assert list(pd.read_csv("run/forecast.csv").time) == list(frame.time[30:])
+    y, dt = (torch.tensor(x[:30].to_numpy()) for x in (frame.x, frame.time.diff().fillna(1)))
+    run = gm.load("run")
+    assert run.model(y[:, None], dt=dt).item() == pytest.approx(found["log_likelihood"], abs=1e-9)
+    with pytest.raises(ValueError, match="were numbers, and these are dates"):
+        run.apply(frame.assign(time=pd.Timestamp("2024") + pd.to_timedelta(frame.time, "D")))
+
+
 def test_a_model_with_nothing_to_learn_is_applied_and_old_results_go():
     Path("run").mkdir()
     Path("run/summary.json").write_text(json.dumps({}))

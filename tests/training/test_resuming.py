@@ -3,8 +3,6 @@
 import math
 import shutil
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -15,12 +13,12 @@ from tests.training.support import (
     ADAM,
     NETWORK,
     QUICK,
-    ROOT,
     assert_same_run,
     checkpoint,
-    environment,
+    exit_codes,
     refusal,
     resume,
+    start,
     summary,
     train,
 )
@@ -42,8 +40,8 @@ def during_evaluation(monkeypatch, number, action):
 
 def test_a_killed_run_resumes_to_the_same_bits(shops, capsys):
     arguments = [f"data.path={shops}", f"model._target_={NETWORK}", *ADAM, "checkpoint_seconds=0"]
-    command = [sys.executable, ROOT / "train.py", *arguments, *QUICK, "hydra.run.dir=killed"]
-    assert subprocess.run(command, env=environment(KILL_AT="8")).returncode == -signal.SIGKILL
+    process = start([[*arguments, *QUICK, "hydra.run.dir=killed"]], KILL_AT="8")
+    assert exit_codes(process) == [-signal.SIGKILL]
     assert len(checkpoint("killed")["training"]["losses"]) == 2
     record = Path("killed/.hydra/config.yaml").read_text()
 
