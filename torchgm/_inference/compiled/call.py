@@ -1,13 +1,18 @@
 """What Python tells the kernel. Each record is a row of 64-bit words, in the order written."""
 
-from typing import Any, NamedTuple, NewType
+from typing import TYPE_CHECKING, Any, NamedTuple, NewType, TypeAlias
 
 # Addresses of arrays. Indexing them, and adding to them, counts elements.
-Reals: Any = NewType("Reals", int)  # of the problem's dtype
-Doubles: Any = NewType("Doubles", int)
-Integers: Any = NewType("Integers", int)
+if TYPE_CHECKING:
+    Reals: TypeAlias = Any
+    Doubles: TypeAlias = Any
+    Integers: TypeAlias = Any
+else:
+    Reals = NewType("Reals", int)  # of the problem's dtype
+    Doubles = NewType("Doubles", int)
+    Integers = NewType("Integers", int)
 
-# Tasks. The smoother writes whichever gradients and moments have a field.
+# Tasks. Each writes those of its results whose fields are present.
 VALUE, GRADIENT, SMOOTH, FILTER = range(4)
 # Outcomes. A positive one is the number of bytes of memory that the kernel needs.
 DONE, GAPS_DIFFER, RANK_IN_DOUBT = 0, -1, -2
@@ -87,5 +92,6 @@ class Call(NamedTuple):
     R_columns: int  # of R_sqrt,
     j: int  # of cov_sqrt,
     q: int  # and of flat_basis
-    diagonal: int
+    diagonal: int  # whether R is
+    row_by_row: int  # whether it is also so large that the step takes one row at a time
     fields: Fields

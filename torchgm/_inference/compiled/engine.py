@@ -2,13 +2,14 @@
 
 from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._algebra.flat import integrate_flat
 from ..backward_forward import undetermined
 from ..problem import PRIOR_AXES, STEP_AXES, Evaluated, Filtered, Problem, Smoothed
-from .call import FILTER, GRADIENT, SMOOTH, VALUE
+from .call import FILTER, GRADIENT, RANK_IN_DOUBT, SMOOTH, VALUE
 from .launch import launch
 
 _NOTHING = (False,) * len(Problem._fields)
@@ -28,16 +29,16 @@ def _solve(
     **extras: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor | None, list[Tensor]]:
     """The value, the risk, the undetermined count, and the gradients and other results."""
-    outputs, free = launch(task, problem, batch, wanted, results + _VERDICT, extras), None
-    if outputs is None:  # the kernel leaves a doubtful rank to the singular values
-        delta = integrate_flat(*launch(VALUE, problem, batch, _NOTHING, _FLAT + _VERDICT, {})[:3])  # type: ignore[index]
-        extras |= {"delta_mean": delta.mean, "delta_cov_sqrt": delta.cov_sqrt}
-        outputs = launch(task, problem, batch, wanted, results + _VERDICT, extras)
-        assert outputs is not None
-        outputs[-2] += delta.log_integral
-        outputs[-1] += 0 * outputs[-2]
-        free = undetermined(delta, problem.initial(), batch)
-    return outputs[-2], outputs[-1], free, outputs[:-2]
+    outcome, outputs = launch(task, problem, batch, wanted, results + _VERDICT, extras)
+    if outcome != RANK_IN_DOUBT:
+        return outputs[-2], outputs[-1], None, outputs[:-2]
+
+    _, (C_bar, y_bar, scale, _, _) = launch(VALUE, problem, batch, _NOTHING, _FLAT + _VERDICT, {})
+    delta = integrate_flat(C_bar, y_bar, scale)
+    extras |= {"delta_mean": delta.mean, "delta_cov_sqrt": delta.cov_sqrt}
+    _, (*outputs, value, risk) = launch(task, problem, batch, wanted, results + _VERDICT, extras)
+    value = value + delta.log_integral
+    return value, risk + 0 * value, undetermined(delta, problem.initial(), batch), outputs
 
 
 class _Pullback:
@@ -52,35 +53,25 @@ class _Pullback:
     ) -> None:
         self.problem, self.batch, self.wanted, self.unused = problem, batch, wanted, [of_sum]
 
-    def _weighted(self, weight: Tensor) -> list[Tensor] | None:
-        try:
-            gradients = self.unused.pop()
-        except IndexError:
-            return None
-        weights = weight.numpy(force=True)
-        first = weights.item(0)
-        if weights.size == 1 or (weights == first).all():
-            for gradient in gradients if first != 1 else ():
-                gradient.numpy()[...] *= first
-            return gradients
-        axes, names = len(self.batch), compress(Problem._fields, self.wanted)
-        if any(
-            x.shape[:axes] != self.batch or x.ndim != axes + _INNER[name]
-            for name, x in zip(names, gradients, strict=True)
-        ):
-            return None
-        for gradient in gradients:
-            gradient.numpy()[...] *= weights.reshape(weights.shape + (1,) * (gradient.ndim - axes))
+    def _each_has_its_own(self) -> bool:
+        fields = compress(zip(Problem._fields, self.problem, strict=True), self.wanted)
+        return all(x is not None and x.shape[: -_INNER[name]] == self.batch for name, x in fields)
+
+    def _gradients(self, weights: np.ndarray) -> list[Tensor]:
+        equal = weights.size == 1 or (weights == weights.item(0)).all()
+        if not (self.unused and (equal or self._each_has_its_own())):
+            weight = torch.from_numpy(weights)
+            return _solve(GRADIENT, self.problem, self.batch, self.wanted, weight=weight)[3]
+        gradients = self.unused.pop()
+        if not equal or weights.item(0) != 1:
+            with np.errstate(all="ignore"):
+                for gradient in map(Tensor.numpy, gradients):
+                    gradient.T[...] *= weights.item(0) if equal else weights.T
         return gradients
 
     def __call__(self, weight: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = self._weighted(weight)
-        if gradients is None:
-            gradients = _solve(
-                GRADIENT, self.problem, self.batch, self.wanted, weight=weight.resolve_neg()
-            )[3]
-        each = iter(gradients)
-        return tuple([next(each) if want else None for want in self.wanted])
+        gradients = iter(self._gradients(weight.numpy(force=True)))
+        return tuple([next(gradients) if want else None for want in self.wanted])
 
 
 def log_likelihood(problem: Problem, batch: torch.Size, wanted: tuple[bool, ...]) -> Evaluated:

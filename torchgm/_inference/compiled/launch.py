@@ -13,14 +13,15 @@ from torch import Tensor
 from ..problem import Problem
 from .call import DONE, GAPS_DIFFER
 from .library import kernel
-from .plan import TAPE_BYTES, Plan, Request, plan
+from .plan import TAPE_BYTES, Output, Plan, Request, plan
 
+FIRST_BYTES = 2**16  # enough for the kernel to work out how much it needs
 KEPT_BYTES = 2 * TAPE_BYTES  # fresh pages are slow, so each thread keeps so much between calls
 
 
 class _Memory(threading.local):
     def __init__(self) -> None:
-        self.resize(2**16)
+        self.resize(FIRST_BYTES)
 
     def resize(self, size: int) -> None:
         block = np.empty(size // 8 + 9, np.int64)
@@ -41,8 +42,18 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _addresses(tensors: list[Tensor]) -> list[int]:
+    addresses = [x.data_ptr() for x in tensors]
+    if 0 in addresses and any(x.numel() and not x.data_ptr() for x in tensors):
+        raise TypeError(
+            "the compiled engine needs tensors that hold their numbers in memory; "
+            "for others, such as fake tensors, pass engine='parallel'"
+        )
+    return addresses
+
+
 def _run_share(entry: Callable[[int], int], chosen: Plan, index: int, tensors: list[Tensor]) -> int:
-    memory, addresses = _memory, [x.data_ptr() for x in tensors]
+    memory, addresses = _memory, _addresses(tensors)
     while True:
         words = memory.words
         words[: len(chosen.call)] = chosen.call
@@ -54,33 +65,34 @@ def _run_share(entry: Callable[[int], int], chosen: Plan, index: int, tensors: l
             break
         memory.resize(outcome)
     if memory.size > KEPT_BYTES:
-        memory.resize(2**16)
+        memory.resize(FIRST_BYTES)
     return outcome
+
+
+def _new(output: Output, dtype: torch.dtype) -> Tensor:
+    # NumPy is quicker at this than torch, and wakes no threads that would spin beside ours.
+    make = np.zeros if output.adds else np.empty
+    return torch.from_numpy(make(output.shape, "d" if dtype is torch.float64 else "f"))
 
 
 def _run(
     entry: Callable[[int], int], chosen: Plan, inputs: list[Tensor]
 ) -> tuple[int, list[Tensor]]:
-    like = inputs[0]
-    outputs = [
-        like.new_zeros(x.shape) if x.adds else like.new_empty(x.shape) for x in chosen.outputs
-    ]
+    dtype = inputs[0].dtype
+    outputs = [_new(output, dtype) for output in chosen.outputs]
     if len(chosen.shares) == 1:
         return _run_share(entry, chosen, 0, inputs + outputs), outputs
 
-    pairs = list(zip(outputs, chosen.outputs, strict=True))
-    copies = [
-        [like.new_zeros(x.shape) if kind.copies else x for x, kind in pairs]
-        for _ in chosen.shares[1:]
-    ]
-    others = [
-        _pool().submit(_run_share, entry, chosen, i, inputs + own)
-        for i, own in enumerate(copies, 1)
-    ]
-    outcomes = [_run_share(entry, chosen, 0, inputs + outputs), *(x.result() for x in others)]
-    for own in copies:
-        for (total, kind), part in zip(pairs, own, strict=True):
-            if kind.copies:
+    others = []
+    for index in range(1, len(chosen.shares)):
+        pairs = zip(outputs, chosen.outputs, strict=True)
+        own = [_new(output, dtype) if output.copies else x for x, output in pairs]
+        others.append((own, _pool().submit(_run_share, entry, chosen, index, inputs + own)))
+    outcomes = [_run_share(entry, chosen, 0, inputs + outputs)]
+    for own, future in others:
+        outcomes.append(future.result())
+        for total, part in zip(outputs, own, strict=True):
+            if part is not total:
                 total += part
     return GAPS_DIFFER if GAPS_DIFFER in outcomes else min(outcomes), outputs
 
@@ -92,8 +104,8 @@ def launch(
     wanted: tuple[bool, ...],
     results: tuple[str, ...],
     extras: dict[str, Tensor],
-) -> list[Tensor] | None:
-    """The `wanted` gradients, then the `results`. None if the rank of a flat prior is in doubt."""
+) -> tuple[int, list[Tensor]]:
+    """The outcome, and a list of the `wanted` gradients and then the `results`."""
     compiled = kernel(problem.y.dtype)
     inputs = [x for x in problem if x is not None]
     if any(map(Tensor.is_neg, inputs)):  # a view whose sign is not yet in its memory
@@ -111,4 +123,4 @@ def launch(
         outcome, outputs = _run(entry, chosen, inputs)
         if outcome != GAPS_DIFFER:
             break
-    return outputs if outcome == DONE else None
+    return outcome, outputs

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ TAPE_BYTES = 2**25  # for each thread; longer series go back to checkpoints
 MOST_SERIES = 128  # that share one recursion of the matrices
 BLOCK_REALS = 128  # in a row of a run, so that its data stay in the first cache
 LANE_ROWS = 48  # beyond this m + n, a register of series no longer fits in the second cache
+SPARE_ROWS = 16  # from m = 2 n + this, a diagonal R is taken a row at a time
 THREAD_WORK = 500_000  # the multiply-adds for which it pays to wake a thread
 
 Shape = tuple[int, ...]
 Layout = tuple[Shape, Shape]  # a tensor's shape and strides
+Shares = tuple[tuple[int, int], ...]  # each thread's first series, and the one after its last
 
 # Where each field of a `Problem` goes in `Fields`.
 PLACES = {
@@ -81,7 +84,7 @@ class Plan(NamedTuple):
     addresses: np.ndarray  # which of them take the address of each input, then of each output
     outputs: tuple[Output, ...]  # the gradients, then the results
     across_series: bool
-    shares: tuple[tuple[int, int], ...]  # the series of each thread
+    shares: Shares
     tables: list[np.ndarray]  # that `call` points to
 
 
@@ -108,27 +111,26 @@ def _words(record: Any) -> Iterator[Any]:
         yield from _words(member) if isinstance(member, tuple) else [member]
 
 
-def _arrange(
-    request: Request, shared: bool, rows: int, steps: int
-) -> tuple[bool, int, tuple[tuple[int, int], ...]]:
-    """Whether lanes hold series, how many series make a group, and each thread's share."""
+def _arrange(request: Request, shared: bool, size: int, rows: int) -> tuple[bool, int, Shares]:
+    """Whether lanes hold series, how many series make a group, and each thread's share.
+
+    A series has so many `rows` over all its steps, in matrices of about this `size`.
+    """
     series, width = math.prod(request.batch), request.width
-    across = not shared and rows <= LANE_ROWS and 2 * series >= width + (rows > 16) * width
-    work = (
-        series
-        * steps
-        * (rows**2 if shared else rows**3)
-        * (1 if request.task in (VALUE, FILTER) else 3)
-    )
+    # Along rows, small matrices leave lanes empty too, so a half-empty register of series wins.
+    across = not shared and size <= LANE_ROWS and series >= (width if size > 16 else width / 2)
+    passes = 1 if request.task in (VALUE, FILTER) else 3
+    work = passes * series * rows * (size if shared else size**2)
     unit = width if shared or across else 1
     units = -(-series // unit)
     threads = max(1, min(request.threads, units, work // THREAD_WORK))
     bounds = [min(series, unit * (units * i // threads)) for i in range(threads + 1)]
-    largest = min(series, unit * -(-units // threads))
     group = unit
     if shared:
-        group = min(series, width * -(-largest // (width * -(-largest // MOST_SERIES))))
-    return across, group, tuple(zip(bounds, bounds[1:], strict=False))
+        largest = -(-units // threads)
+        groups = -(-largest * width // MOST_SERIES)
+        group = min(series, width * -(-largest // groups))
+    return across, group, tuple(pairwise(bounds))
 
 
 @lru_cache(maxsize=256)
@@ -152,7 +154,8 @@ def plan(request: Request) -> Plan:
             by_series(name, x) for name, x in (given | gradients).items() if name in MATRICES
         )
     )
-    across, group, shares = _arrange(request, shared, m + n, T)
+    row_by_row = "R_std" in given and m >= 2 * n + SPARE_ROWS
+    across, group, shares = _arrange(request, shared, 2 * n if row_by_row else m + n, T * (m + n))
 
     fields: dict[str, Field] = {}
     tables = [np.array(batch or (1,), np.int64)]
@@ -203,6 +206,7 @@ def plan(request: Request) -> Plan:
         j=columns("cov_sqrt"),
         q=q,
         diagonal="R_std" in given,
+        row_by_row=row_by_row,
         fields=Fields(stage_fields("prior"), stage_fields("steps"), *others),
     )
     words = list(_words(call))

@@ -1,17 +1,20 @@
 """The backward recursion: the likelihood `(y_bar, C_bar, log c)` of the data that are to come.
 
-A step in a new state of affairs is taken on its own. Once `C_bar` has converged, the step is one
-linear map of the data for as long as the matrices and the gaps repeat, and runs take that map.
+Steps are taken one at a time while `C_bar` still changes. Once it has converged, a step is the
+same linear map of the data for as long as the matrices and the gaps repeat: those make a run.
 """
 
 from ..call import GRADIENT, VALUE
+from ..toolchain.addresses import address_of
 from ..toolchain.language import routine
-from ..toolchain.simd import lanes, load, store, width, zeros
+from ..toolchain.loops import each
+from ..toolchain.simd import lanes, load, magnitude, maximum, store, width, zeros
 from .matrix import (
     Matrix,
     clear,
     columns_of,
     copy,
+    copy_reals,
     padded,
     raise_peaks,
     rows_of,
@@ -20,20 +23,20 @@ from .matrix import (
     span,
 )
 from .model import gather_residuals, load_step, repeats
-from .products import multiply, recur, subtract_product
+from .products import add_product, multiply, recur, subtract_product, two_products
 from .steps import condition, new_update, push
 from .tensors import gather_data
-from .triangular import adopt, clear_below_diagonal, triangularize
-from .work import Stage, Update, Work, allocate
+from .triangular import adopt, clear_below_diagonal, same_triangle, triangularize
+from .work import Stage, Update, Work, allocate, fetch
 
 
 @routine
 def sums_of_squares(w: Work, Z: Matrix) -> Matrix:
     """Of each column, as a row."""
     sums = shaped(w.pull, 1, Z.columns)
-    for j in range(0, span(Z.columns), width()):
+    for j in each(0, span(Z.columns), width()):
         result = zeros(1)
-        for i in range(Z.rows):
+        for i in each(Z.rows):
             result += load(Z.data + (i * Z.down + j)) * load(Z.data + (i * Z.down + j))
         store(sums.data + j, result)
     return sums
@@ -42,15 +45,16 @@ def sums_of_squares(w: Work, Z: Matrix) -> Matrix:
 @routine
 def _account(w: Work, z: Matrix, kept: int, steps: int) -> None:
     """Move into `log c` the rows of the rotated `z'` past those that are kept as `y_bar`."""
-    raise_peaks(w.y_peak, rows_of(z, 0, kept))
-    misfit, log_c, log_step = (
-        sums_of_squares(w, rows_of(z, kept, z.rows - kept)).data,
-        w.log_c,
-        w.log_step,
-    )
-    for step in range(steps):
-        for s in range(w.count):
-            log_c[s] -= log_step[0 if lanes() == 1 else s] + 0.5 * misfit[step * w.pitch + s]
+    for j in each(0, span(z.columns), width()):
+        peak = load(w.y_peak.data + j)
+        for i in each(kept):
+            peak = maximum(peak, magnitude(load(z.data + (i * z.down + j))))
+        store(w.y_peak.data + j, peak)
+    misfit = sums_of_squares(w, rows_of(z, kept, z.rows - kept)).data
+    log_c, log_step, pitch = w.log_c, w.log_step, w.pitch
+    for step in each(steps):
+        for s in each(w.count):
+            log_c[s] -= log_step[0 if lanes() == 1 else s] + 0.5 * misfit[step * pitch + s]
 
 
 @routine
@@ -63,6 +67,16 @@ def _subtract_offsets(w: Work, s: Stage, update: Update, t: int) -> None:
 
 
 @routine
+def _rotate(w: Work, C_bar: Matrix, z: Matrix) -> Matrix:
+    """A copy of `[C', z']`, with `C'` made triangular."""
+    both = shaped(w.scratch, z.rows, padded(C_bar.columns) + z.columns)
+    copy(both, C_bar)
+    copy(columns_of(both, padded(C_bar.columns), z.columns), z)
+    triangularize(both, C_bar.columns, 0)
+    return both
+
+
+@routine
 def single_step(w: Work, s: Stage, t: int) -> Matrix:
     """Pull the likelihood back through step `t`. Return the new `C_bar`, with junk below."""
     update, inputs = new_update(w, s, w.columns), s.Phi.columns
@@ -71,15 +85,43 @@ def single_step(w: Work, s: Stage, t: int) -> Matrix:
     copy(rows_of(update.z, s.m, w.call.n), w.y_bar)
     condition(w, s, update, w.call.task == GRADIENT)
     _subtract_offsets(w, s, update, t)
-
-    both = shaped(w.scratch, s.H.rows, padded(inputs) + w.columns)
+    both = _rotate(w, update.C_bar, update.z)
     z = columns_of(both, padded(inputs), w.columns)
-    copy(both, update.C_bar)
-    copy(z, update.z)
-    triangularize(both, inputs, 0)
     copy(w.y_bar, rows_of(z, 0, inputs))
     _account(w, z, inputs, 1)
     return columns_of(rows_of(both, 0, inputs), 0, inputs)
+
+
+@routine
+def _run_row_by_row(w: Work, t: int, steps: int) -> bool:
+    """A run that needs no `r` by `r` map: more columns of `z` say how it depends on `y_bar`.
+
+    If `C_bar` proves not to have converged, it is not taken, and the result is false.
+    """
+    s, n, m, top = w.steps, w.call.n, w.call.m, w.top
+    columns, later = steps * w.columns, (steps - 1) * w.pitch
+    update = new_update(w, s, padded(columns) + n)
+    whole, z = update.z, columns_of(update.z, 0, columns)
+    by_y_bar = rows_of(columns_of(whole, padded(columns), n), m, n)
+    clear(whole)
+    gather_residuals(w, rows_of(z, 0, m), t, steps)
+    set_identity(by_y_bar)
+    condition(w, s, update, w.call.task == GRADIENT)
+    update.z, update.steps = z, steps
+    _subtract_offsets(w, s, update, t)
+    both = _rotate(w, update.C_bar, whole)
+    if not same_triangle(w.prior.H, both):
+        w.top, w.last = top, update.below
+        return False
+
+    rotated, y_bars = columns_of(both, padded(n), columns), shaped(w.x, n, columns)
+    clear(y_bars)
+    copy_reals(y_bars, later, w.y_bar, 0, w.pitch)
+    recur(rotated, columns_of(both, padded(n) + padded(columns), n), w.y_bar, steps - 1, steps, -1)
+    copy_reals(y_bars, 0, rows_of(rotated, 0, n), w.pitch, later)
+    add_product(rows_of(z, m, n), by_y_bar, y_bars)
+    _account(w, rotated, n, steps)
+    return True
 
 
 @routine
@@ -91,6 +133,7 @@ def _linear_map(w: Work) -> Update:
     set_identity(rows_of(update.z, s.m, n))
     condition(w, s, update, True)
     triangularize(columns_of(update.C_bar, 0, 3 * padded(n) + padded(s.m) + n), n, 0)
+    update.C_bar, update.rotated = rows_of(update.C_bar, 0, n), True
     clear_below_diagonal(update.C_bar)
     return update
 
@@ -100,43 +143,52 @@ def _run(w: Work, step: Update, t: int, steps: int) -> None:
     """Pull `y_bar` back through so many steps from `t` on, each the linear map `step`."""
     update = push(w)
     update.C_bar, update.K_T, update.Lam, update.G = step.C_bar, step.K_T, step.Lam, step.G
-    update.A, update.noise_T, update.steps = step.A, step.noise_T, steps
+    update.A, update.noise_T, update.rotated, update.steps = step.A, step.noise_T, True, steps
     update.z = allocate(w, step.z.rows, steps * w.columns)
     residuals = shaped(w.e, w.call.m, update.z.columns)
+    if w.call.task != VALUE and steps == 1:
+        fetch(address_of(update.z.data), w.top)
     gather_residuals(w, residuals, t, steps)
-    multiply(update.z, step.Lam, residuals)
-    _subtract_offsets(w, w.steps, update, t)
-    recur(update.z, step.z, w.y_bar, steps - 1, steps, -1)
+    if steps == 1:
+        two_products(update.z, False, step.Lam, residuals, step.z, w.y_bar)
+        _subtract_offsets(w, w.steps, update, t)
+        copy(w.y_bar, rows_of(update.z, 0, w.call.n))
+    else:
+        multiply(update.z, step.Lam, residuals)
+        _subtract_offsets(w, w.steps, update, t)
+        recur(update.z, step.z, w.y_bar, steps - 1, steps, -1)
     _account(w, update.z, w.call.n, steps)
-
-
-@routine
-def _adopt(w: Work, C_bar: Matrix) -> bool:
-    converged = adopt(w.prior.H, C_bar)
-    raise_peaks(w.peak, w.prior.H)
-    return converged
 
 
 @routine
 def backward(w: Work, end: int) -> int:
     """Take the steps before `end` onto an empty tape until it is full, and return the last one."""
     t, converged, mapped, keeps = end, False, False, w.call.task != VALUE
+    # With many series a map pays even for one step.
+    many_series = w.columns >= 2 * w.steps.H.rows and not w.call.row_by_row
     w.top, w.last = w.tape, 0
     step, after_step = push(w), w.top
-    while t > 0 and not w.gaps_differ and (w.top <= w.tape_full or t == end or not keeps):
+    while t > 0 and not w.gaps_differ and (w.top <= w.tape_full or not keeps):
         steps = repeats(w, t, -1, t) if converged else 0
         mapped = mapped and steps > 0
         if not keeps:
             w.top = after_step if mapped else w.tape
         if steps == 0:
+            if keeps and lanes() > 1:
+                fetch(w.top, w.top + w.step_bytes)
+            load_step(w, t - 1, t == end)
+        if steps == 0 and not many_series:
             t -= 1
-            load_step(w, t, t == end - 1)
-            converged = _adopt(w, single_step(w, w.steps, t))
+            converged = adopt(w.prior.H, single_step(w, w.steps, t), w.peak)
+            continue
+        if w.call.row_by_row:
+            converged = _run_row_by_row(w, t - steps, steps)
+            t -= steps if converged else 0
             continue
         if not mapped:
             step, after_step = _linear_map(w), w.top
-            mapped = converged = _adopt(w, step.C_bar)
-        steps = steps if mapped else 1
+            mapped = converged = adopt(w.prior.H, step.C_bar, w.peak)
+        steps = maximum(steps, 1) if mapped else 1
         t -= steps
         _run(w, step, t, steps)
     return t

@@ -1,13 +1,15 @@
 """The forward recursion: the smoothed laws, through the posterior transitions on the tape."""
 
-from ..call import GRADIENT
+from ..call import GRADIENT, SMOOTH
 from ..toolchain.language import routine
-from ..toolchain.simd import address_of
-from .gradient import accumulate, write_gradients
+from ..toolchain.loops import each
+from ..toolchain.simd import lanes
+from .gradient import add_terms, write_gradients
 from .matrix import (
     Matrix,
     clear,
     columns_of,
+    copy,
     copy_reals,
     copy_transposed,
     padded,
@@ -15,38 +17,43 @@ from .matrix import (
     shaped,
     transposed,
 )
-from .products import add_product, multiply, recur
+from .moments import add_moments, spend_moments
+from .products import add_product, multiply, recur, two_products
 from .steps import compress
 from .tensors import gather_data, scatter, scatter_data
 from .triangular import adopt, clear_below_diagonal
-from .work import Stage, Update, Work, update_at
+from .work import Stage, Update, Work, fetch, update_at
 
 
 @routine
 def carry_means(
-    w: Work,
-    s: Stage,
-    A: Matrix,
-    K_T: Matrix,
-    z: Matrix,
-    x: Matrix,
-    x_next: Matrix,
-    t: int,
-    steps: int,
+    w: Work, s: Stage, update: Update, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
 ) -> None:
-    """`x_next = A x + u + K z'` for so many steps from `t` on. `x` must come as zeros."""
-    gather_data(w, x_next, s.fields.u, t, steps)
-    add_product(x_next, transposed(K_T), z)
-    scatter_data(w, s.fields.link_offset, t, steps, x_next, False)
-    copy_reals(x, 0, rows_of(w.mean, 0, x.rows), 0, w.pitch)
-    recur(x_next, A, w.mean, 0, steps, 1)
-    copy_reals(x, w.pitch, rows_of(x_next, 0, x.rows), 0, (steps - 1) * w.pitch)
-    scatter_data(w, s.fields.mean, t, steps, x_next, False)
+    """`x_next = A x + u + K z'` for so many steps from `t` on. The smoother has no use for `x`."""
+    K, has_offset, keeps = transposed(update.K_T), s.fields.u.present != 0, w.call.task != SMOOTH
+    if keeps:
+        if w.pitch == 1:
+            clear(x)
+        copy_reals(x, 0, rows_of(w.mean, 0, x.rows), 0, w.pitch)
+    if has_offset:
+        gather_data(w, x_next, s.fields.u, t, steps)
+    if steps == 1 and not s.fields.link_offset.present:
+        two_products(x_next, has_offset, K, z, update.A, w.mean)
+        copy(w.mean, x_next)
+    else:
+        if not has_offset:
+            clear(x_next)
+        add_product(x_next, K, z)
+        scatter_data(w, s.fields.link_offset, t, steps, x_next)
+        recur(x_next, update.A, w.mean, 0, steps, 1)
+        if keeps:
+            copy_reals(x, w.pitch, rows_of(x_next, 0, x.rows), 0, (steps - 1) * w.pitch)
+    scatter_data(w, s.fields.mean, t, steps, x_next)
 
 
 @routine
 def write_covariances(w: Work, s: Stage, t: int, steps: int) -> None:
-    for step in range(steps if s.fields.cov_sqrt.present else 0):
+    for step in each(steps if s.fields.cov_sqrt.present else 0):
         scatter(w, s.fields.cov_sqrt, t + step, transposed(w.steps.L_T))
 
 
@@ -54,7 +61,7 @@ def write_covariances(w: Work, s: Stage, t: int, steps: int) -> None:
 def _write_links(w: Work, s: Stage, update: Update, t: int, steps: int) -> None:
     noise_T = compress(w, columns_of(update.A, 0, 0), update.noise_T)
     clear_below_diagonal(noise_T)
-    for step in range(steps):
+    for step in each(steps):
         scatter(w, s.fields.link_matrix, t + step, update.A)
         scatter(w, s.fields.link_noise_sqrt, t + step, transposed(noise_T))
 
@@ -68,26 +75,26 @@ def advance(
     Until it has, that is one step.
     """
     n, inputs, means = w.call.n, s.Phi.columns, padded(steps * w.columns)
+    z = columns_of(update.z, done * w.columns, steps * w.columns)
+    if w.pitch == 1 and steps < update.steps:  # these columns share their registers with others
+        z = shaped(w.part, z.rows, steps)
+        clear(z)
+        copy_reals(z, 0, update.z, done, steps)
     x, x_next = shaped(w.x, inputs, means + inputs), shaped(w.x_next, n, means + inputs)
-    e = shaped(w.e, s.H.rows, means + inputs)
-    clear(x)
-    clear(e)
-    copy_reals(e, 0, update.z, done * w.pitch, steps * w.pitch)
-    z, before, after = (
-        columns_of(e, 0, means),
-        columns_of(x, 0, means),
-        columns_of(x_next, 0, means),
-    )
-    carry_means(w, s, update.A, update.K_T, z, before, after, t, steps)
+    carry_means(w, s, update, z, columns_of(x, 0, means), columns_of(x_next, 0, means), t, steps)
 
     L, AL = columns_of(x, means, inputs), columns_of(x_next, means, inputs)
+    if lanes() == 1:
+        clear(L)
     copy_transposed(L, s.L_T)
-    multiply(AL, update.A, L)
-    if w.call.task == GRADIENT:
-        accumulate(w, s, update, x, x_next, e, t, steps)
-        write_gradients(w, s, t, False)
+    if not (converged and update.rotated):
+        multiply(AL, update.A, L)
+    if w.call.task == GRADIENT and update.rotated:
+        add_moments(w, update, z, x, t, steps)
+    elif w.call.task == GRADIENT:
+        add_terms(w, s, update, z, x, x_next, t, steps)
     if not converged:
-        converged = adopt(w.steps.L_T, compress(w, AL, update.noise_T))
+        converged = adopt(w.steps.L_T, compress(w, AL, update.noise_T), w.spread)
     write_covariances(w, s, t, steps)
     if s.fields.link_matrix.present:
         _write_links(w, s, update, t, steps)
@@ -97,12 +104,18 @@ def advance(
 @routine
 def forward(w: Work, t: int) -> None:
     """Take all the steps on the tape, of which the first is `t`."""
-    converged, matrices = False, 0
+    converged = False
     while w.last:
         update, done = update_at(w.last), 0
+        if w.pitch > 1 and update.below:
+            fetch(update.below, w.last)
         while done < update.steps:
-            converged = converged and address_of(update.A.data) == matrices
-            steps, matrices = update.steps - done if converged else 1, address_of(update.A.data)
+            steps = update.steps - done if converged else 1
             converged = advance(w, w.steps, update, done, t, steps, converged)
             done, t = done + steps, t + steps
+        if update.owner:
+            converged = False
+            if w.call.task == GRADIENT and update.rotated:
+                spend_moments(w, update, t - 1)
+            write_gradients(w, w.steps, t - 1, False)
         w.last = update.below

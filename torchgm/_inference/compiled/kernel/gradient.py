@@ -5,10 +5,25 @@ are its posterior covariance. Outer products of those give the expectations.
 """
 
 from ..call import Field
-from ..toolchain.language import Vec, routine
-from ..toolchain.simd import lanes, load, splat, store, width
-from .matrix import Matrix, clear, padded, shaped, span, transposed
+from ..toolchain.kinds import Vec
+from ..toolchain.language import inline, routine
+from ..toolchain.loops import each
+from ..toolchain.simd import first_lane, lanes, load, splat, store, width
+from .matrix import (
+    Matrix,
+    add_scaled,
+    clear,
+    columns_of,
+    copy,
+    mirror,
+    padded,
+    rows_of,
+    shaped,
+    span,
+    transposed,
+)
 from .products import add_multiple, add_outer, multiply, subtract_product
+from .row_by_row import subtract_precisions, times_Lam_T
 from .tensors import gather, gather_data, scatter, scatter_data
 from .work import Stage, Update, Work
 
@@ -16,71 +31,86 @@ from .work import Stage, Update, Work
 @routine
 def load_weights(w: Work) -> None:
     """The weight of each series, repeated for each step of a block."""
+    weights = w.weights.data
     if w.call.fields.weight.present:
         gather_data(w, w.weights, w.call.fields.weight, 0, w.call.block)
     else:
-        for step in range(w.call.block):
-            for s in range(w.count):
-                w.weights.data[step * w.pitch + s] = 1.0
+        for i in each(w.call.block * w.pitch):
+            weights[i] = 1.0
+    for s in each(w.count):
+        w.weight.data[0 if lanes() == 1 else s] += weights[s]
 
 
 @routine
-def _weight_of_matrices(w: Work) -> Vec:
-    """What the series share counts for all of them."""
-    if lanes() > 1:
-        return load(w.weights.data)
-    weight = 0.0
-    for s in range(w.count):
-        weight += w.weights.data[s]
-    return splat(weight)
-
-
-@routine
-def _weigh(w: Work, A: Matrix, means: int, weight: Vec) -> Matrix:
+def weigh(w: Work, A: Matrix, means: int, weight: Vec) -> Matrix:
     """`A`, with each of its first columns times its series' weight, and the rest times `weight`."""
+    if not w.call.fields.weight.present and (means == A.columns or first_lane(weight) == 1):
+        return A
     out = shaped(w.weighted, A.rows, A.columns)
-    for j in range(0, span(A.columns), width()):
+    for j in each(0, span(A.columns), width()):
         factor = load(w.weights.data + j) if j < span(means) else weight
-        for i in range(A.rows):
+        for i in each(A.rows):
             store(out.data + (i * out.down + j), factor * load(A.data + (i * A.down + j)))
     return out
 
 
 @routine
-def accumulate(
-    w: Work, s: Stage, update: Update, x: Matrix, x_next: Matrix, e: Matrix, t: int, steps: int
+def write_lam(w: Work, t: int, steps: int, lam: Matrix) -> None:
+    """`d/dd = -d/dy = E[lam]`."""
+    scatter_data(w, w.call.fields.d_d, t, steps, lam)
+    if w.call.fields.d_y.present:
+        negated = shaped(w.scratch, lam.rows, steps * w.columns)
+        clear(negated)
+        add_scaled(negated, splat(-1.0), lam)
+        scatter_data(w, w.call.fields.d_y, t, steps, negated)
+
+
+@routine
+def add_terms(
+    w: Work, s: Stage, update: Update, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
 ) -> None:
-    """Add the terms of so many steps from `t` on. `e` comes as `z'`, and leaves as `z' - C' x`."""
-    f, n, means = w.call.fields, w.call.n, padded(steps * w.columns)
-    weight = steps * _weight_of_matrices(w)
+    """Add the terms of so many steps from `t` on, with `e = z' - C' x`, `r = G^T e` and `lam`."""
+    f, n, means = w.call.fields, w.call.n, padded(z.columns)
+    weight, e = steps * w.weight[0, 0], shaped(w.e, z.rows, x.columns)
+    copy(e, z)
+    clear(columns_of(e, means, x.rows))
     subtract_product(e, update.C_bar, x)
 
     if s.fields.d_Phi.present or s.fields.d_Q_sqrt.present or s.fields.d_u.present:
         r = shaped(w.pull, n, e.columns)
         multiply(r, transposed(update.G), e)
-        weighted = _weigh(w, r, means, weight)
-        scatter_data(w, s.fields.d_u, t, steps, weighted, False)
+        weighted = weigh(w, r, means, weight)
+        scatter_data(w, s.fields.d_u, t, steps, weighted)
         if s.fields.d_Phi.present:
-            add_outer(s.d_Phi, weighted, x)
+            add_outer(s.d_Phi, weighted, x, False)
         if s.fields.d_Q_sqrt.present:
-            add_outer(s.d_Q, weighted, r)
+            add_outer(s.d_Q, weighted, r, True)
             add_multiple(s.d_Q, -weight, transposed(update.G), update.G)
 
     if s.m and (f.d_C.present or f.d_R_sqrt.present or f.d_d.present or f.d_y.present):
         lam = shaped(w.pull, s.m, e.columns)
-        multiply(lam, transposed(update.Lam), e)
-        weighted = _weigh(w, lam, means, weight)
-        scatter_data(w, f.d_d, t, steps, weighted, False)
-        scatter_data(w, f.d_y, t, steps, weighted, True)
-        if f.d_C.present:
-            add_outer(w.d_C, weighted, x_next)
-            add_multiple(w.d_C, -weight, transposed(update.Lam), update.K_T)
-        if f.d_R_sqrt.present:
-            add_outer(w.d_R, weighted, lam)
+        if s.row_by_row:
+            lam = times_Lam_T(w, update, e)
+        else:
+            multiply(lam, transposed(update.Lam), e)
+        weighted = weigh(w, lam, means, weight)
+        write_lam(w, t, steps, weighted)
+        if f.d_R_sqrt.present and s.row_by_row:
+            for i in each(s.m):
+                add_outer(rows_of(w.d_R, i, 1), rows_of(weighted, i, 1), rows_of(lam, i, 1), False)
+            subtract_precisions(w, w.d_R, weight, update)
+        elif f.d_R_sqrt.present:
+            add_outer(w.d_R, weighted, lam, True)
             add_multiple(w.d_R, -weight, transposed(update.Lam), update.Lam)
+        if f.d_C.present:
+            add_outer(w.d_C, weighted, x_next, False)
+        if f.d_C.present and s.row_by_row:
+            add_scaled(w.d_C, -weight, times_Lam_T(w, update, update.K_T))
+        elif f.d_C.present:
+            add_multiple(w.d_C, -weight, transposed(update.Lam), update.K_T)
 
 
-@routine
+@inline
 def _due(f: Field, finished: bool) -> bool:
     return f.present != 0 and (f.step == 0) == finished
 
@@ -100,9 +130,10 @@ def _write_factor(
     if given.step:
         gather(factor, given, t)
     if diagonal:
-        for i in range(factor.rows):
-            product[i, 0] = sums[i, i] * factor[i, 0]
+        for i in each(factor.rows):
+            product[i, 0] = sums[i, 0 if w.call.row_by_row else i] * factor[i, 0]
     else:
+        mirror(sums)
         multiply(product, sums, factor)
     scatter(w, f, t, product)
     clear(sums)

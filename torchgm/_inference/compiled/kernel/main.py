@@ -3,19 +3,10 @@
 import math
 
 from ..call import DONE, FILTER, GAPS_DIFFER, GRADIENT, RANK_IN_DOUBT, VALUE
-from ..toolchain.language import routine
-from ..toolchain.simd import (
-    address_of,
-    eps,
-    integers_at,
-    lanes,
-    maximum,
-    real_bytes,
-    store,
-    tiny,
-    width,
-    zeros,
-)
+from ..toolchain.addresses import address_of, integers_at
+from ..toolchain.language import inline, routine
+from ..toolchain.loops import each
+from ..toolchain.simd import eps, lanes, maximum, real_bytes, store, tiny, width, zeros
 from .backward import backward
 from .filtering import filter_forward
 from .forward import forward
@@ -26,34 +17,42 @@ from .tensors import take_series
 from .work import Work, lay_out
 
 
-@routine
+@inline
 def _largest(w: Work, peaks: Matrix, row: int, series: int) -> float:
     result = 0.0
-    for step in range(w.call.block):
+    for step in each(w.call.block):
         result = maximum(result, peaks.data[row * peaks.down + step * w.pitch + series])
     return result
 
 
 @routine
-def _write_verdict(w: Work) -> None:
-    """The value, and the risk as `Evaluated` defines it."""
-    f = w.call.fields
-    underflow = 1e3 * math.sqrt(tiny()) / eps()  # a C_bar so small has lost digits of its own
-    for s in range(w.count):
-        lane, risk = 0 if lanes() == 1 else s, _largest(w, w.y_peak, 0, s)
-        for j in range(0 if w.call.task == FILTER else w.call.n):
-            size = maximum(_largest(w, w.offset_size, j, s), w.size.data[j * w.size.down + lane])
-            risk = maximum(risk, (w.peak.data[j * lanes() + lane] + underflow) * size)
-        value = f.value.data + f.value.offsets[s]
-        value[0] = w.log_c[s]
-        f.risk.data[f.risk.offsets[s]] = math.inf if w.singular.data[lane] else risk + 0 * value[0]
+def _risk(w: Work, series: int) -> float:
+    """As `Evaluated` defines it. It is also high where squares may have underflowed."""
+    lane, small = 0 if lanes() == 1 else series, math.sqrt(tiny()) / eps()
+    risk = math.inf if w.singular.data[lane] else _largest(w, w.y_peak, 0, series)
+    for j in each(w.call.n):
+        spread = w.size.data[j * w.size.down + lane]
+        size = maximum(_largest(w, w.offset_size, j, series), spread)
+        risk = maximum(risk, (w.peak.data[j * w.peak.down + lane] + 1e3 * small) * size)
+        if 0 < spread < small:
+            risk = math.inf
+    return risk
 
 
 @routine
+def _write_verdict(w: Work) -> None:
+    f = w.call.fields
+    for s in each(w.count):
+        value = f.value.data + f.value.offsets[s]
+        value[0] = w.log_c[s]
+        f.risk.data[f.risk.offsets[s]] = _risk(w, s) + 0 * value[0]  # NaN, if that is not finite
+
+
+@inline
 def _checkpoint(w: Work, index: int) -> Matrix:
-    """Room for `[C_bar, y_bar]`, above two rows for the step at which they hold."""
-    n, columns = w.call.n, padded(w.call.n) + padded(w.columns) + 2
-    return shaped(w.checkpoints + index * (n + 2) * span(columns), n, columns)
+    """Room for `[C_bar, y_bar]`, above a row for the step at which they hold."""
+    n, columns = w.call.n, padded(w.call.n) + w.columns
+    return shaped(w.checkpoints + index * (n + 1) * span(columns), n, columns)
 
 
 @routine
@@ -88,8 +87,8 @@ def _backward_forward(w: Work) -> int:
     if not bayes(w):
         return RANK_IN_DOUBT
     _write_verdict(w)
-    for index in range(checkpoints - 1, -1, -1):
-        forward(w, 0 if index == checkpoints - 1 else backward(w, _restore(w, index)))
+    for done in each(checkpoints):
+        forward(w, backward(w, _restore(w, checkpoints - 1 - done)) if done else 0)
     write_gradients(w, w.steps, 0, True)
     return DONE
 
@@ -100,9 +99,9 @@ def run(w: Work) -> int:
     if needed > w.call.memory:
         return needed
     state = w.prior.Phi.data
-    for first in range(w.call.first, w.call.last, w.call.group):
+    for first in each(w.call.first, w.call.last, w.call.group):
         take_series(w, first)
-        for i in range(0, (address_of(w.array) - address_of(state)) // real_bytes(), width()):
+        for i in each(0, (address_of(w.array) - address_of(state)) // real_bytes(), width()):
             store(state + i, zeros(1))
         w.gaps_differ = False
         if w.call.task == FILTER:

@@ -2,10 +2,26 @@
 
 import math
 
-from ..toolchain.language import routine
-from ..toolchain.simd import eps, if_less, lanes, magnitude, maximum, minimum, tiny, zeros
-from .matrix import Matrix, absolute_sum, clear, copy_transposed, rows_of, scale_rows, shaped
-from .tensors import gather, same_matrices
+from ..toolchain.language import inline, routine
+from ..toolchain.loops import each
+from ..toolchain.simd import (
+    eps,
+    first_lane,
+    if_less,
+    if_nan,
+    lanes,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    store,
+    tiny,
+    total,
+    width,
+    zeros,
+)
+from .matrix import Matrix, absolute_sum, clear, copy_transposed, rows_of, scale_rows, shaped, span
+from .tensors import gather, gather_data, same_matrices
 from .triangular import log_det, triangularize
 from .work import Stage, Work
 
@@ -15,16 +31,17 @@ HALF_LOG_2PI = math.log(2 * math.pi) / 2
 @routine
 def load_transition(w: Work, s: Stage, t: int, anew: bool) -> None:
     """`Phi` and `Q^{1/2}` of step `t`. Unless `anew`, what is constant is there already."""
-    if s.Phi.columns and (anew or s.fields.Phi.step):
+    if anew or s.fields.Phi.step:
         gather(s.Phi, s.fields.Phi, t)
-    if s.Q_sqrt.columns and (anew or s.fields.Q_sqrt.step):
+    if anew or s.fields.Q_sqrt.step:
         gather(s.Q_sqrt, s.fields.Q_sqrt, t)
         copy_transposed(s.Q_sqrt_T, s.Q_sqrt)
-        for i in range(w.call.n):
-            w.size[i, 0] = maximum(w.size[i, 0], absolute_sum(s.Q_sqrt, i))
+        for i in each(w.call.n):
+            s.noise_size[i, 0] = absolute_sum(s.Q_sqrt, i)
+            w.size[i, 0] = maximum(w.size[i, 0], s.noise_size[i, 0])
 
 
-@routine
+@inline
 def _y_offset(w: Work, lane: int) -> int:
     return w.leader if lanes() == 1 else w.call.fields.y.offsets[lane]
 
@@ -33,9 +50,9 @@ def _y_offset(w: Work, lane: int) -> int:
 def _load_gaps(w: Work, t: int) -> bool:
     """Mark what was seen at step `t`, and say whether that is a change."""
     y, seen, changed = w.call.fields.y, w.seen, False
-    for lane in range(lanes()):
+    for lane in each(lanes()):
         row = y.data + (_y_offset(w, lane) + t * y.step)
-        for i in range(seen.rows):
+        for i in each(seen.rows):
             mark = 1.0 if row[i * y.down] == row[i * y.down] else 0.0
             changed |= mark != seen.data[i * seen.down + lane]
             seen.data[i * seen.down + lane] = mark
@@ -44,29 +61,27 @@ def _load_gaps(w: Work, t: int) -> bool:
 
 @routine
 def _load_noise(w: Work) -> None:
-    """`N^T`, where a missing entry has unit noise of its own."""
+    """`N^T`, where a missing entry has unit noise of its own. Row by row, only its diagonal."""
     m, R_sqrt, N_T = w.call.m, w.R_sqrt, w.N_T
     clear(N_T)
-    for i in range(m):
-        N_T[i, i] = 1.0 - w.seen[i, 0]
+    for i in each(m):
+        seen = w.seen[i, 0]
         if w.call.diagonal:
-            N_T[i, i] += w.seen[i, 0] * magnitude(R_sqrt[i, 0])
+            N_T[i, 0 if w.call.row_by_row else i] = 1.0 - seen + seen * magnitude(R_sqrt[i, 0])
         else:
-            for j in range(R_sqrt.columns):
-                N_T[m + j, i] = w.seen[i, 0] * R_sqrt[i, j]
+            N_T[i, i] = 1.0 - seen
+            for j in each(R_sqrt.columns):
+                N_T[m + j, i] = seen * R_sqrt[i, j]
     if not w.call.diagonal:
         triangularize(N_T, m, m)
 
 
 @routine
 def _load_floor(w: Work) -> None:
-    s = w.steps
-    noise = shaped(w.scratch, w.call.n, 1)
-    for j in range(noise.rows):
-        noise[j, 0] = absolute_sum(s.Q_sqrt, j)
-    for i in range(s.m):
+    s, noise = w.steps, w.steps.noise_size
+    for i in each(s.m):
         size = w.seen[i, 0] * absolute_sum(w.R_sqrt, i)
-        for j in range(noise.rows):
+        for j in each(noise.rows):
             size += magnitude(s.H[i, j]) * noise[j, 0]
         w.floor[i, 0] = 16 * eps() * size + tiny()
 
@@ -82,7 +97,7 @@ def load_step(w: Work, t: int, anew: bool) -> bool:
     changed = _load_gaps(w, t) or anew
     if anew or f.C.step:
         gather(w.C, f.C, t)
-    if w.R_sqrt.columns and (anew or f.R_sqrt.step):
+    if anew or f.R_sqrt.step:
         gather(w.R_sqrt, f.R_sqrt, t)
     if changed or f.C.step:
         scale_rows(w.steps.H, w.seen, w.C)
@@ -97,28 +112,29 @@ def load_step(w: Work, t: int, anew: bool) -> bool:
 @routine
 def gather_residuals(w: Work, Z: Matrix, t: int, steps: int) -> None:
     """`y - d` for so many steps from `t` on, with zeros at the gaps, which must be those loaded."""
-    y, d, seen, differ = w.call.fields.y, w.call.fields.d, w.seen, False
-    clear(Z)
-    for step in range(steps):
-        for i in range(Z.rows):
-            to, marks = Z.data + (i * Z.down + step * w.pitch), seen.data + i * seen.down
-            values = y.data + ((t + step) * y.step + i * y.down)
-            for s in range(w.count):
-                value, mark = values[y.offsets[s]], marks[0 if lanes() == 1 else s]
-                differ |= (value == value) != (mark != 0)
-                to[s] = value if value == value else mark
-            offsets = d.data + ((t + step) * d.step + i * d.down)
-            for s in range(w.count if d.present else 0):
-                to[s] -= marks[0 if lanes() == 1 else s] * offsets[d.offsets[s]]
-    w.gaps_differ |= differ
+    f, d = w.call.fields, shaped(w.weighted, Z.rows, Z.columns)
+    gather_data(w, Z, f.y, t, steps)
+    if f.d.present:
+        gather_data(w, d, f.d, t, steps)
+    for i in each(Z.rows):
+        gaps, seen, has_offset = zeros(1), w.seen[i, 0], f.d.present
+        for j in each(0, span(Z.columns), width()):
+            y = load(Z.data + (i * Z.down + j))
+            gaps += if_nan(y, 1.0, 0.0)
+            y = if_nan(y, 0.0, y)
+            if has_offset:
+                y -= seen * load(d.data + (i * d.down + j))
+            store(Z.data + (i * Z.down + j), y)
+        if lanes() == 1:
+            w.gaps_differ |= total(gaps) != (1 - first_lane(seen)) * steps * w.count
 
 
-@routine
+@inline
 def _same_step(w: Work, t: int, other: int) -> bool:
     c, f = w.call, w.call.fields
-    for lane in range(lanes()):
+    for lane in each(lanes()):
         row = f.y.data + (_y_offset(w, lane) + t * f.y.step)
-        for i in range(c.m):
+        for i in each(c.m):
             if (row[i * f.y.down] == row[i * f.y.down]) != (
                 w.seen.data[i * w.seen.down + lane] != 0
             ):
@@ -147,7 +163,7 @@ def repeats(w: Work, t: int, direction: int, available: int) -> int:
 def check_pivots(w: Work, S_T: Matrix) -> None:
     """Note where `C Q C^T + R`, of which this is the factor, is singular."""
     singular = zeros(1)
-    for i in range(S_T.rows):
+    for i in each(S_T.rows):
         singular += if_less(S_T[i, i], w.floor[i, 0], 1.0, 0.0)
     w.singular[0, 0] = maximum(w.singular[0, 0], singular)
 
@@ -156,8 +172,8 @@ def check_pivots(w: Work, S_T: Matrix) -> None:
 def set_log_step(w: Work, S_T: Matrix, m: int) -> None:
     """`log det S + (observed count / 2) log 2 pi`."""
     seen = rows_of(w.seen, 0, m)
-    for lane in range(lanes()):
+    for lane in each(lanes()):
         count = 0.0
-        for i in range(m):
+        for i in each(m):
             count += seen.data[i * seen.down + lane]
         w.log_step[lane] = log_det(S_T, lane) + count * HALF_LOG_2PI

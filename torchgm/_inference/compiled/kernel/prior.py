@@ -4,6 +4,7 @@ import math
 
 from ..call import VALUE
 from ..toolchain.language import routine
+from ..toolchain.loops import each
 from ..toolchain.simd import eps, if_less, lanes, magnitude, maximum, sqrt, total, zeros
 from .backward import single_step
 from .forward import advance
@@ -20,11 +21,11 @@ from .work import Work, update_at
 def _column_scale(w: Work, G: Matrix, basis: Matrix) -> Matrix:
     """The column norms that `G basis` would have if nothing cancelled."""
     scale = shaped(w.x, basis.columns, 1)
-    for j in range(basis.columns):
+    for j in each(basis.columns):
         square = zeros(1)
-        for i in range(G.rows):
+        for i in each(G.rows):
             terms = zeros(1)
-            for c in range(G.columns):
+            for c in each(G.columns):
                 terms += magnitude(G[i, c] * basis[c, j])
             square += terms * terms
         scale[j, 0] = sqrt(square)
@@ -38,12 +39,12 @@ def _integrate_flat(w: Work, C_bar: Matrix, scale: Matrix) -> bool:
     set_identity(L_T)
     solve(C_bar, L_T)
     multiply(w.mean, transposed(L_T), w.y_bar)
-    for s in range(w.count):
+    for s in each(w.count):
         w.log_c[s] += q * HALF_LOG_2PI - log_det(C_bar, 0 if lanes() == 1 else s)
 
     # This bounds the inverse of the least singular value, in the units of `_algebra/flat.py`.
     bound = zeros(1)
-    for j in range(q):
+    for j in each(q):
         bound += scale[j, 0] * absolute_sum(transposed(L_T), j)
     return total(if_less(bound * math.exp(math.log(eps()) * 2 / 3), 0.1, 0.0, 1.0)) == 0
 
@@ -66,7 +67,7 @@ def bayes(w: Work) -> bool:
             clear_below_diagonal(C_bar)
             scatter(w, f.flat_C_bar, 0, C_bar)
             scatter(w, f.flat_scale, 0, scale)
-            scatter_data(w, f.flat_y_bar, 0, 1, rows_of(w.y_bar, 0, q), False)
+            scatter_data(w, f.flat_y_bar, 0, 1, rows_of(w.y_bar, 0, q))
             return True
         if not _integrate_flat(w, C_bar, scale):
             return False
@@ -76,6 +77,6 @@ def bayes(w: Work) -> bool:
         write_gradients(w, s, 0, True)
     if q:
         raise_peaks(w.offset_size, w.mean)
-        for i in range(w.call.n):
+        for i in each(w.call.n):
             w.size[i, 0] = maximum(w.size[i, 0], absolute_sum(transposed(w.steps.L_T), i))
     return True

@@ -3,36 +3,34 @@
 from collections.abc import Callable
 
 from ..call import Reals
-from ..toolchain.language import Vec, routine
+from ..toolchain.kinds import Vec
+from ..toolchain.language import inline, routine
+from ..toolchain.loops import each
 from ..toolchain.simd import lanes, load, minimum, splat, store, total, width, zeros
 from .matrix import Matrix, columns_of, copy, entry_at, rows_of, span
 
 
-def _product_in_tiles(registers: int) -> Callable[..., None]:
-    """Columns of a product, so many registers wide, four rows at a time."""
-
-    @routine
-    def product(out: Matrix, adds: bool, factor: Vec, A: Matrix, B: Matrix, j: int) -> None:
-        last = A.rows - 1
-        for i in range(0, A.rows, 4):
-            # Past the end, the last row stands in.
-            i1, i2, i3 = minimum(i + 1, last), minimum(i + 2, last), minimum(i + 3, last)
+def _product_in_tiles(registers: int, terms: int) -> Callable[..., int]:
+    @inline
+    def four_rows(
+        out: Matrix, adds: bool, factor: Vec, A: Matrix, B: Matrix, A2: Matrix, B2: Matrix, j: int
+    ) -> int:
+        """From `j` along the rows, for as long as tiles of this width fit. Return the end."""
+        # Where there are fewer than four rows, the last stands in.
+        i1, i2, i3 = minimum(1, A.rows - 1), minimum(2, A.rows - 1), minimum(3, A.rows - 1)
+        while j + registers * width() <= span(B.columns):
             sum0 = sum1 = sum2 = sum3 = zeros(registers)
-            a, b = A.data, B.data + j
-            for _ in range(A.columns):
-                row = load(b, registers)
-                sum0 += entry_at(a + i * A.down) * row
-                sum1 += entry_at(a + i1 * A.down) * row
-                sum2 += entry_at(a + i2 * A.down) * row
-                sum3 += entry_at(a + i3 * A.down) * row
-                a, b = a + A.across, b + B.down
-            to = out.data + j
-            to0, to1, to2, to3 = (
-                to + i * out.down,
-                to + i1 * out.down,
-                to + i2 * out.down,
-                to + i3 * out.down,
-            )
+            for term in each(terms):
+                left, right = (A2, B2) if term else (A, B)
+                for k in each(left.columns):
+                    a = left.data + k * left.across
+                    row = load(right.data + (k * right.down + j), registers)
+                    sum0 += entry_at(a) * row
+                    sum1 += entry_at(a + i1 * left.down) * row
+                    sum2 += entry_at(a + i2 * left.down) * row
+                    sum3 += entry_at(a + i3 * left.down) * row
+            to0 = out.data + j
+            to1, to2, to3 = to0 + i1 * out.down, to0 + i2 * out.down, to0 + i3 * out.down
             if adds:
                 sum0 = load(to0, registers) + factor * sum0
                 sum1 = load(to1, registers) + factor * sum1
@@ -42,48 +40,60 @@ def _product_in_tiles(registers: int) -> Callable[..., None]:
             store(to1, sum1)
             store(to2, sum2)
             store(to3, sum3)
+            j += registers * width()
+        return j
 
-    return product
+    return four_rows
 
 
-_product1, _product2 = _product_in_tiles(1), _product_in_tiles(2)
+_by_one, _by_two, _by_three = (_product_in_tiles(registers, 1) for registers in (1, 2, 3))
+_pair_by_one, _pair_by_three = (_product_in_tiles(registers, 2) for registers in (1, 3))
 
 
 @routine
 def _product(out: Matrix, adds: bool, factor: Vec, A: Matrix, B: Matrix) -> None:
-    j, end = 0, span(B.columns)
-    while j + width() < end:
-        _product2(out, adds, factor, A, B, j)
-        j += 2 * width()
-    if j < end:
-        _product1(out, adds, factor, A, B, j)
+    for i in each(0, A.rows, 4):
+        to, rows, j = rows_of(out, i, 4), rows_of(A, i, A.rows - i), 0
+        if span(B.columns) != 4 * width():
+            j = _by_three(to, adds, factor, rows, B, A, B, j)
+        j = _by_two(to, adds, factor, rows, B, A, B, j)
+        _by_one(to, adds, factor, rows, B, A, B, j)
 
 
 @routine
+def two_products(out: Matrix, adds: bool, A: Matrix, B: Matrix, A2: Matrix, B2: Matrix) -> None:
+    """`out = A B + A2 B2`, or `+=` if it `adds`."""
+    for i in each(0, A.rows, 4):
+        to, rows, rows2 = rows_of(out, i, 4), rows_of(A, i, A.rows - i), rows_of(A2, i, A.rows - i)
+        j = _pair_by_three(to, adds, splat(1.0), rows, B, rows2, B2, 0)
+        _pair_by_one(to, adds, splat(1.0), rows, B, rows2, B2, j)
+
+
+@inline
 def multiply(out: Matrix, A: Matrix, B: Matrix) -> None:
     """`out = A B`."""
     _product(out, False, zeros(1), A, B)
 
 
-@routine
+@inline
 def add_multiple(out: Matrix, factor: Vec, A: Matrix, B: Matrix) -> None:
     """`out += factor A B`."""
     _product(out, True, factor, A, B)
 
 
-@routine
+@inline
 def add_product(out: Matrix, A: Matrix, B: Matrix) -> None:
     """`out += A B`."""
     _product(out, True, splat(1.0), A, B)
 
 
-@routine
+@inline
 def subtract_product(out: Matrix, A: Matrix, B: Matrix) -> None:
     """`out -= A B`."""
     _product(out, True, splat(-1.0), A, B)
 
 
-@routine
+@inline
 def _add_sum(address: Reals, terms: Vec) -> None:
     if lanes() == 1:
         address[0] += total(terms)
@@ -91,7 +101,7 @@ def _add_sum(address: Reals, terms: Vec) -> None:
         store(address, load(address) + terms)
 
 
-@routine
+@inline
 def _add_sums(to: Reals, count: int, sum0: Vec, sum1: Vec, sum2: Vec, sum3: Vec) -> None:
     _add_sum(to, sum0)
     if count > 1:
@@ -103,16 +113,16 @@ def _add_sums(to: Reals, count: int, sum0: Vec, sum1: Vec, sum2: Vec, sum3: Vec)
 
 
 @routine
-def add_outer(out: Matrix, A: Matrix, B: Matrix) -> None:
-    """`out += A B^T`, two rows by four columns at a time."""
+def add_outer(out: Matrix, A: Matrix, B: Matrix, symmetric: bool) -> None:
+    """`out += A B^T`, or if that is `symmetric`, at least its lower triangle."""
     last = B.rows - 1
-    for j in range(0, B.rows, 4):
+    for j in each(0, B.rows, 4):
         b0, b1 = B.data + j * B.down, B.data + minimum(j + 1, last) * B.down
         b2, b3 = B.data + minimum(j + 2, last) * B.down, B.data + minimum(j + 3, last) * B.down
-        for i in range(0, A.rows, 2):
+        for i in each(j if symmetric else 0, A.rows, 2):
             a0, a1 = A.data + i * A.down, A.data + minimum(i + 1, A.rows - 1) * A.down
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zeros(1)
-            for c in range(0, span(A.columns), width()):
+            for c in each(0, span(A.columns), width()):
                 upper, lower = load(a0 + c), load(a1 + c)
                 x0, x1, x2, x3 = load(b0 + c), load(b1 + c), load(b2 + c), load(b3 + c)
                 s0, s1, s2, s3 = s0 + upper * x0, s1 + upper * x1, s2 + upper * x2, s3 + upper * x3
@@ -131,19 +141,19 @@ def recur(Z: Matrix, M: Matrix, state: Matrix, first: int, steps: int, direction
     """
     if lanes() == 1 and state.columns == 1:  # one series: a register would hold several steps
         x, down = state.data, state.down
-        for step in range(steps):
+        for step in each(steps):
             z = Z.data + (first + direction * step)
-            for i in range(M.rows):
+            for i in each(M.rows):
                 result = z[i * Z.down]
-                for j in range(M.columns):
+                for j in each(M.columns):
                     result += M.data[i * M.down + j] * x[j * down]
                 z[i * Z.down] = result
             x, down = z, Z.down
-        for i in range(state.rows):
+        for i in each(state.rows):
             state.data[i * state.down] = x[i * down]
     else:
         before = state
-        for step in range(steps):
+        for step in each(steps):
             now = columns_of(Z, (first + direction * step) * state.columns, state.columns)
             add_product(now, M, before)
             before = now

@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from ..call import Reals
-from ..toolchain.language import Vec, routine
+from ..toolchain.kinds import Vec
+from ..toolchain.language import by_value, inline, routine
+from ..toolchain.loops import each
 from ..toolchain.simd import (
     eps,
     if_less,
@@ -22,37 +25,40 @@ from ..toolchain.simd import (
 from .matrix import Matrix, entry_at, span
 
 
-def _reflection_in_tiles(registers: int) -> Callable[..., None]:
-    """Householder's reflection of the column `(a, v)`, applied to so many registers of each row."""
+@by_value
+@dataclass
+class _Reflection:
+    """Householder's, for a column that has `a` in the pivot's row and `v` in the rest."""
 
-    @routine
-    def reflect(
-        pivot: Reals,
-        rest: Reals,
-        v: Reals,
-        rows: int,
-        down: int,
-        a: Vec,
-        sign: Vec,
-        over_norm: Vec,
-        over_gap: Vec,
-    ) -> None:
-        before = load(pivot, registers)
-        dot = a * before
-        for i in range(rows):
-            dot += entry_at(v + i * down) * load(rest + i * down, registers)
-        after = dot * over_norm
-        store(pivot, after)
-        change = (after + sign * before) * over_gap
-        for i in range(rows):
-            store(
-                rest + i * down, load(rest + i * down, registers) - entry_at(v + i * down) * change
-            )
+    pivot: Reals
+    rest: Reals
+    v: Reals
+    rows: int  # of the rest
+    down: int
+
+
+def _reflection_in_tiles(registers: int) -> Callable[..., int]:
+    @inline
+    def reflect(h: _Reflection, a: Vec, over_norm: Vec, over_gap: Vec, left: int, end: int) -> int:
+        """From `end` to the `left` for as long as tiles of this width fit. Return the new end."""
+        while end - left >= registers * width():
+            end -= registers * width()
+            pivot, rest = h.pivot + end, h.rest + end
+            dot = a * load(pivot, registers)
+            for i in each(h.rows):
+                dot += entry_at(h.v + i * h.down) * load(rest + i * h.down, registers)
+            after = dot * over_norm
+            change = (after + if_less(a, 0.0, -1.0, 1.0) * load(pivot, registers)) * over_gap
+            store(pivot, after)
+            for i in each(h.rows):
+                row = rest + i * h.down
+                store(row, load(row, registers) - entry_at(h.v + i * h.down) * change)
+        return end
 
     return reflect
 
 
-_reflect1, _reflect2, _reflect3, _reflect4 = map(_reflection_in_tiles, (1, 2, 3, 4))
+_reflect1, _reflect2, _reflect4, _reflect7 = map(_reflection_in_tiles, (1, 2, 4, 7))
 
 
 @routine
@@ -62,93 +68,97 @@ def triangularize(A: Matrix, pivots: int, dense: int) -> None:
     The rows above `dense` must be so already. The diagonal comes out non-negative, and what is
     left below it is not zeros but junk.
     """
-    for j in range(pivots):
+    for j in each(pivots):
         first = maximum(j + 1, dense)
-        pivot, rest, rows = A.data + j * A.down, A.data + first * A.down, A.rows - first
-        v, a = rest + j * lanes(), A[j, j]
+        rest, a = A.data + first * A.down, A[j, j]
+        h = _Reflection(A.data + j * A.down, rest, rest + j * lanes(), A.rows - first, A.down)
         square = a * a
-        for i in range(rows):
-            square += entry_at(v + i * A.down) * entry_at(v + i * A.down)
+        for i in each(h.rows):
+            v = entry_at(h.v + i * h.down)
+            square += v * v
 
         # A column whose square underflows counts as zeros, and its reflection does nothing.
         small = 16 * tiny()
         a, norm = if_less(square, small, 1.0, a), sqrt(if_less(square, small, 1.0, square))
-        gap, sign = norm + magnitude(a), if_less(a, 0.0, -1.0, 1.0)
+        gap = norm + magnitude(a)
         inverse = 1.0 / (norm * gap)
         over_norm, over_gap = inverse * gap, inverse * norm
 
         # From the right, since the register on the left may hold `v` itself.
-        left, c = (j + 1) * lanes() & -width(), span(A.columns)
-        while c - left >= 4 * width():
-            c -= 4 * width()
-            _reflect4(pivot + c, rest + c, v, rows, A.down, a, sign, over_norm, over_gap)
-        if c - left == 3 * width():
-            _reflect3(pivot + left, rest + left, v, rows, A.down, a, sign, over_norm, over_gap)
-        elif c - left == 2 * width():
-            _reflect2(pivot + left, rest + left, v, rows, A.down, a, sign, over_norm, over_gap)
-        elif c - left == width():
-            _reflect1(pivot + left, rest + left, v, rows, A.down, a, sign, over_norm, over_gap)
+        left = (j + 1) * lanes() & -width()
+        end = _reflect7(h, a, over_norm, over_gap, left, span(A.columns))
+        end = _reflect4(h, a, over_norm, over_gap, left, end)
+        end = _reflect2(h, a, over_norm, over_gap, left, end)
+        _reflect1(h, a, over_norm, over_gap, left, end)
         A[j, j] = if_less(square, small, 0.0, norm)
 
 
-def _substitution_in_tiles(registers: int) -> Callable[..., None]:
-    @routine
-    def substitute(U: Matrix, B: Reals, down: int) -> None:
-        for i in range(U.rows):
-            row = load(B + i * down, registers)
-            for j in range(i):
-                row -= U[j, i] * load(B + j * down, registers)
-            store(B + i * down, row * (1.0 / U[i, i]))
+def _substitution_in_tiles(registers: int) -> Callable[..., int]:
+    @inline
+    def substitute(S_T: Matrix, B: Matrix, start: int) -> int:
+        while start + registers * width() <= span(B.columns):
+            tile = B.data + start
+            for i in each(S_T.rows):
+                row = load(tile + i * B.down, registers)
+                for j in each(i):
+                    row -= S_T[j, i] * load(tile + j * B.down, registers)
+                store(tile + i * B.down, row * (1.0 / S_T[i, i]))
+            start += registers * width()
+        return start
 
     return substitute
 
 
-_substitute1, _substitute2, _substitute4 = map(_substitution_in_tiles, (1, 2, 4))
+_substitute1, _substitute3, _substitute6 = map(_substitution_in_tiles, (1, 3, 6))
 
 
 @routine
 def solve(S_T: Matrix, B: Matrix) -> None:
     """`B = S^-1 B`, from the upper triangle of `S^T`."""
-    c, end = 0, span(B.columns)
-    while end - c >= 4 * width():
-        _substitute4(S_T, B.data + c, B.down)
-        c += 4 * width()
-    if end - c >= 2 * width():
-        _substitute2(S_T, B.data + c, B.down)
-        c += 2 * width()
-    if c < end:
-        _substitute1(S_T, B.data + c, B.down)
+    _substitute1(S_T, B, _substitute3(S_T, B, _substitute6(S_T, B, 0)))
 
 
 @routine
 def clear_below_diagonal(A: Matrix) -> None:
-    for j in range(A.columns):
-        for i in range(j + 1, A.rows):
+    for j in each(A.columns):
+        for i in each(j + 1, A.rows):
             A[i, j] = zeros(1)
 
 
 @routine
-def adopt(old: Matrix, new: Matrix) -> bool:
-    """Copy the upper triangle of `new` over `old`. Were they equal, to rounding error?"""
-    tolerance, moved = (2 + math.sqrt(old.rows)) * eps(), zeros(1)
-    for j in range(old.columns):
+def same_triangle(old: Matrix, new: Matrix) -> bool:
+    """Whether two upper triangles differ by no more than the rounding errors of one step."""
+    for j in each(old.columns):
         size = change = zeros(1)
-        for i in range(j + 1):
+        for i in each(j + 1):
+            size, change = size + magnitude(new[i, j]), change + magnitude(new[i, j] - old[i, j])
+        if total(if_less(change, 4 * eps() * size + tiny(), 0.0, 1.0)):
+            return False
+    return True
+
+
+@routine
+def adopt(old: Matrix, new: Matrix, peaks: Matrix) -> bool:
+    """Copy the upper triangle of `new` over `old`, unless it has converged: then say so.
+
+    `peaks` keeps the largest magnitude that each column has had.
+    """
+    if same_triangle(old, new):
+        return True
+    for j in each(old.columns):
+        peak = peaks[j, 0]
+        for i in each(j + 1):
             entry = new[i, j]
-            size, change = (
-                maximum(size, magnitude(entry)),
-                maximum(change, magnitude(entry - old[i, j])),
-            )
-            old[i, j] = entry
-        moved += if_less(tolerance * size, change, 1.0, 0.0)
-    return total(moved) == 0
+            old[i, j], peak = entry, maximum(peak, magnitude(entry))
+        peaks[j, 0] = peak
+    return False
 
 
 @routine
 def log_det(U: Matrix, lane: int) -> float:
     """Of one lane, in float64, and mostly with a single logarithm."""
     result, product = 0.0, 1.0
-    for i in range(U.rows):
+    for i in each(U.rows):
         product *= U.data[i * (U.down + U.across) + lane]
         if not 1e-100 < product < 1e100:
             result, product = result + math.log(product), 1.0

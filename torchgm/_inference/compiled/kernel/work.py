@@ -2,18 +2,12 @@
 
 import math
 
-from ..call import FILTER, GRADIENT, VALUE, Call, Doubles, Field, Fields, Reals, TransitionFields
-from ..toolchain.language import routine, words
-from ..toolchain.simd import (
-    address_of,
-    doubles_at,
-    integers_at,
-    lanes,
-    maximum,
-    real_bytes,
-    reals_at,
-    viewer,
-)
+from ..call import GRADIENT, SMOOTH, Call, Doubles, Field, Fields, Reals, TransitionFields
+from ..toolchain.addresses import address_of, doubles_at, integers_at, prefetch, reals_at, viewer
+from ..toolchain.kinds import words
+from ..toolchain.language import inline, routine
+from ..toolchain.loops import each
+from ..toolchain.simd import lanes, maximum, minimum, real_bytes
 from .matrix import Matrix, padded, rows_of, shaped, span
 
 LINE = 64  # bytes
@@ -28,11 +22,13 @@ class Update:
 
     C_bar: Matrix  # C' = G Phi
     K_T: Matrix  # the gain of the whitened residual
-    Lam: Matrix  # the columns of S^-1 that belong to y
+    Lam: Matrix  # the columns of S^-1 that belong to y, or what `keep_rows` keeps
     G: Matrix  # S^-1 H
     z: Matrix  # z' = S^-1 (z - H u), with a column for each step and series
     A: Matrix  # the posterior's Phi - K C',
     noise_T: Matrix  # and its noise
+    rotated: bool  # so that C' is triangular, and has only its first n rows
+    owner: bool  # whether the matrices are its own. Those above it may share them.
     steps: int
     below: int  # the address of the one before it on the tape
 
@@ -42,10 +38,12 @@ class Stage:
 
     fields: TransitionFields
     m: int
+    row_by_row: bool
     Phi: Matrix
     Q_sqrt: Matrix
     Q_sqrt_T: Matrix
-    H: Matrix  # [C; C_bar]
+    noise_size: Matrix  # of each row of Q_sqrt
+    H: Matrix  # [C; C_bar], so that the prior's is C_bar
     L_T: Matrix  # a factor of the smoothed covariance of the input
     d_Phi: Matrix
     d_Q: Matrix  # E[r r^T] - G^T G
@@ -78,25 +76,35 @@ class Work:
     log_step: Doubles  # for each lane, what the matrices of a step take from log c
     # The risk
     peak: Matrix
+    spread: Matrix  # the peaks of the covariance's factor, which do not count
     y_peak: Matrix
     size: Matrix
     offset_size: Matrix
     singular: Matrix
     # The gradient
     weights: Matrix
+    weight: Matrix  # of what the series in hand share
+    E_ee: Matrix  # the moments of a run
+    E_ex: Matrix
+    E_eu: Matrix
     d_C: Matrix
     d_R: Matrix
     # Room for what no routine keeps, and for the tape
+    K_T: Matrix  # views of `array`
+    noise_T: Matrix
     array: Reals
+    sums: Reals
     scratch: Reals
     x: Reals
     x_next: Reals
     e: Reals
+    part: Reals
     pull: Reals
     weighted: Reals
     checkpoints: Reals
     tape: int
     tape_full: int
+    step_bytes: int  # the most that a step adds to the tape
     last: int  # the address of the `Update` on top
 
 
@@ -105,87 +113,105 @@ FIELDS = words(Fields) // words(Field)
 update_at, field_at = viewer(Update), viewer(Field)
 
 
-@routine
+@inline
 def reserve(w: Work, size: int) -> int:
     start = w.top
     w.top = (start + size + LINE - 1) & -LINE
     return start
 
 
-@routine
+@inline
 def allocate(w: Work, rows: int, columns: int) -> Matrix:
     return shaped(reals_at(reserve(w, rows * span(columns) * real_bytes())), rows, columns)
 
 
 @routine
-def _lay_out_stage(w: Work, s: Stage, m: int, inputs: int, noises: int) -> None:
-    n = w.call.n
-    s.m, s.Phi, s.Q_sqrt, s.Q_sqrt_T = (
-        m,
-        allocate(w, n, inputs),
-        allocate(w, n, noises),
-        allocate(w, noises, n),
-    )
-    s.L_T, s.d_Phi, s.d_Q = allocate(w, inputs, inputs), allocate(w, n, inputs), allocate(w, n, n)
+def fetch(start: int, end: int) -> None:
+    """Ask for a stretch of the tape, which has outgrown the near caches, ahead of its use."""
+    for line in each(start, end, LINE):
+        prefetch(line)
 
 
 @routine
-def _lay_out_tape(w: Work) -> None:
+def _lay_out_stage(w: Work, s: Stage, m: int, inputs: int, noises: int) -> None:
+    n = w.call.n
+    s.m, s.row_by_row = m, m > 0 and w.call.row_by_row != 0
+    s.Phi, s.d_Phi = allocate(w, n, inputs), allocate(w, n, inputs)
+    s.Q_sqrt, s.Q_sqrt_T = allocate(w, n, noises), allocate(w, noises, n)
+    s.noise_size, s.d_Q = allocate(w, n, 1), allocate(w, n, n)
+    s.L_T = allocate(w, inputs, inputs)
+
+
+@routine
+def _lay_out_state(w: Work, run: int) -> None:
+    """What starts from zeros for each group of series."""
     c = w.call
-    n, r, noises = c.n, c.m + c.n, maximum(c.k, c.j)
-    row = 3 * span(n) + span(c.m) + maximum(span(n), span(w.columns))
-    step = (
-        (r * (row + span(w.columns)) + (n + noises) * span(n)) * real_bytes()
-        + 2 * UPDATE_BYTES
-        + 8 * LINE
+    n, m, r = c.n, c.m, c.m + c.n
+    _lay_out_stage(w, w.prior, 0, c.q, c.j)
+    _lay_out_stage(w, w.steps, m, n, c.k)
+    w.steps.H = allocate(w, r, n)
+    w.prior.H = rows_of(w.steps.H, m, n)
+    w.C, w.R_sqrt = allocate(w, m, n), allocate(w, m, c.R_columns)
+    w.seen, w.floor = allocate(w, m, 1), allocate(w, m, 1)
+    w.N_T = allocate(w, m + c.R_columns, 1 if c.row_by_row else m)
+    w.y_bar, w.mean = allocate(w, n, w.columns), allocate(w, n, w.columns)
+    w.log_c, w.log_step = doubles_at(reserve(w, 8 * c.group)), doubles_at(reserve(w, 8 * lanes()))
+    w.peak, w.spread, w.size = allocate(w, n, 1), allocate(w, n, 1), allocate(w, n, 1)
+    w.y_peak, w.offset_size, w.singular = (
+        allocate(w, 1, run),
+        allocate(w, n, run),
+        allocate(w, 1, 1),
     )
-    most = step + r * span(c.block * w.columns) * real_bytes()  # that one run adds
+    w.weights, w.weight = allocate(w, 1, run), allocate(w, 1, 1)
+    w.d_C, w.d_R = allocate(w, m, n), allocate(w, m, w.N_T.columns)
+    rows = r if c.task == GRADIENT and not c.row_by_row else 0
+    w.E_ee, w.E_ex, w.E_eu = allocate(w, rows, r), allocate(w, rows, n), allocate(w, rows, n)
+
+
+@routine
+def _lay_out_room(w: Work, run: int) -> None:
+    c = w.call
+    n, r, wide = c.n, c.m + c.n, maximum(maximum(c.k, c.j), c.R_columns)
+    w.array = allocate(w, r + n + wide + 1, padded(n if c.row_by_row else r) + n).data
+    w.sums = allocate(w, n, 1).data
+    w.scratch = allocate(w, r + 3, wide + run + 2 * padded(n)).data
+    w.x, w.x_next = allocate(w, n, run + n).data, allocate(w, n, run + n).data
+    w.e, w.pull = allocate(w, r, run + n).data, allocate(w, r, run + n).data
+    w.weighted, w.part = allocate(w, r, run + n).data, allocate(w, r, run).data
+
+
+@routine
+def _lay_out_tape(w: Work, run: int) -> None:
+    c = w.call
+    n, r = c.n, c.m + c.n
+    Lam = span(n) + span(1) if c.row_by_row else span(c.m)
+    reals = r * (4 * span(n) + Lam + span(w.columns)) + (n + maximum(c.k, c.j)) * span(n)
+    w.step_bytes = reals * real_bytes() + 2 * UPDATE_BYTES + 8 * LINE
     steps = 0
-    if c.task != VALUE and c.task != FILTER:
+    if c.task == GRADIENT or c.task == SMOOTH:
         # At sqrt(T) steps or more, the checkpoints take no more room than the tape.
-        steps = maximum(c.tape_bytes // step, math.ceil(math.sqrt(c.T))) + 1
-        steps = c.T if steps > c.T else steps
-        w.checkpoints = allocate(
-            w, (c.T // steps + 2) * (n + 2), padded(n) + padded(w.columns) + 2
-        ).data
-    w.tape = reserve(w, steps * step + 2 * most + n * span(n + c.k) * real_bytes())
-    w.tape_full = w.tape + steps * step
+        steps = minimum(c.T, maximum(c.tape_bytes // w.step_bytes, math.ceil(math.sqrt(c.T))) + 1)
+        w.checkpoints = allocate(w, (c.T // steps + 2) * (n + 1), padded(n) + w.columns).data
+    w.tape = reserve(w, (steps + 1) * w.step_bytes)
+    w.tape_full = w.top
+    # The run that overfills the tape and then the prior go here, or else the filter's matrices.
+    reserve(w, 2 * w.step_bytes + (r * span(run) + 2 * span(n + c.k) * (n + c.k)) * real_bytes())
 
 
 @routine
 def lay_out(w: Work) -> int:
     """Give everything its place, touch none of it, and return the bytes needed."""
     c = w.call
-    n, m, r = c.n, c.m, c.m + c.n
     w.top = address_of(w)
     reserve(w, WORK_BYTES)
     w.columns = 1 if c.group == 1 or lanes() > 1 else padded(c.group)
     w.pitch = w.columns * lanes()
-    for i in range(FIELDS):
-        field_at(address_of(c.fields) + i * FIELD_BYTES).offsets = integers_at(
-            reserve(w, 8 * c.group)
-        )
+    for i in each(FIELDS):
+        f = field_at(address_of(c.fields) + i * FIELD_BYTES)
+        f.offsets = integers_at(reserve(w, 8 * c.group))
     w.prior.fields, w.steps.fields = c.fields.prior, c.fields.steps
-
     run = padded(c.block * w.columns)
-    _lay_out_stage(w, w.prior, 0, c.q, c.j)
-    _lay_out_stage(w, w.steps, m, n, c.k)
-    w.steps.H = allocate(w, r, n)
-    w.prior.H = rows_of(w.steps.H, m, n)
-    w.C, w.R_sqrt = allocate(w, m, n), allocate(w, m, c.R_columns)
-    w.seen, w.N_T, w.floor = allocate(w, m, 1), allocate(w, m + c.R_columns, m), allocate(w, m, 1)
-    w.y_bar, w.mean = allocate(w, n, w.columns), allocate(w, n, w.columns)
-    w.log_c, w.log_step = doubles_at(reserve(w, 8 * c.group)), doubles_at(reserve(w, 8 * lanes()))
-    w.peak, w.y_peak, w.singular = allocate(w, 1, n), allocate(w, 1, run), allocate(w, 1, 1)
-    w.size, w.offset_size = allocate(w, n, 1), allocate(w, n, run)
-    w.weights, w.d_C = allocate(w, 1, run), allocate(w, m, n)
-    w.d_R = allocate(w, m if c.task == GRADIENT else 0, m)
-
-    wide = maximum(maximum(c.k, c.j), c.R_columns)
-    w.array = allocate(w, r + n + wide, padded(r) + n).data
-    w.scratch = allocate(w, r + n + wide, maximum(wide, run + padded(n))).data
-    w.x, w.x_next = allocate(w, n, run + n).data, allocate(w, n, run + n).data
-    w.e, w.pull = allocate(w, r, run + n).data, allocate(w, r, run + n).data
-    w.weighted = allocate(w, r, run + n).data
-    _lay_out_tape(w)
+    _lay_out_state(w, run)
+    _lay_out_room(w, run)
+    _lay_out_tape(w, run)
     return w.top - address_of(w)

@@ -1,4 +1,4 @@
-"""The kernel's primitives: SIMD registers and bare addresses, as single LLVM instructions.
+"""The kernel's primitives: SIMD registers, and operations on them that are single LLVM instructions.
 
 A `Vec` may span several registers. In arithmetic, a number or a narrower `Vec` is repeated.
 """
@@ -12,46 +12,38 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..call import Doubles, Integers, Reals
-from .language import (
-    ADDRESS,
-    WORD,
-    ArrayType,
-    RecordType,
-    VecType,
-    define,
-    primitive,
-    target,
-    type_of,
-)
+from .kinds import WORD, VecType, target
+from .language import define, primitive
 
 INDEX = ir.IntType(32)
 LANES = "torchgm_lanes"  # the function that `build.py` defines, one way and then the other
 
 
 def _vec(registers: int = 1) -> VecType:
-    return VecType(target.real, registers * target.width)
+    return VecType(target.real, target.width, registers)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, wide: VecType) -> Any:
-    if not isinstance(kind, VecType):
-        value = context.cast(builder, value, kind, wide.real)
-        value = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, INDEX(0))
-    if value.type.count == wide.size and isinstance(kind, VecType):
-        return value
-    order = [i % value.type.count for i in range(wide.size)]
-    return builder.shuffle_vector(value, value, ir.VectorType(INDEX, wide.size)(order))
+def _registers(context: Any, builder: Any, value: Any, kind: Any, count: int) -> list[Any]:
+    if isinstance(kind, VecType):
+        return cgutils.unpack_tuple(builder, value, kind.registers) * (count // kind.registers)
+    value = context.cast(builder, value, kind, target.real)
+    one = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, INDEX(0))
+    return [builder.shuffle_vector(one, one, ir.VectorType(INDEX, target.width)(None))] * count
 
 
 def _elementwise(instruction: Callable[..., Any]) -> Callable[..., Any]:
     def rule(*kinds: Any) -> Any:
-        wide = max((x for x in kinds if isinstance(x, VecType)), key=lambda x: x.size)
+        count = max((x.registers for x in kinds if isinstance(x, VecType)), default=1)
 
         def emit(context: Any, builder: Any, *values: Any) -> Any:
-            pairs = zip(values, kinds, strict=True)
-            return instruction(builder, *(_spread(context, builder, *x, wide) for x in pairs))
+            parts = (
+                _registers(context, builder, *x, count) for x in zip(values, kinds, strict=True)
+            )
+            return cgutils.pack_array(
+                builder, [instruction(builder, *x) for x in zip(*parts, strict=True)]
+            )
 
-        return wide(*map(types.unliteral, kinds)), emit
+        return _vec(count)(*map(types.unliteral, kinds)), emit
 
     return rule
 
@@ -102,6 +94,15 @@ def if_less(a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return rule(a, b, then, otherwise)
 
 
+@primitive
+def if_nan(a: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then if a is NaN else otherwise`."""
+    rule = _elementwise(
+        lambda builder, a, *x: builder.select(builder.fcmp_unordered("uno", a, a), *x)
+    )
+    return rule(a, then, otherwise)
+
+
 def _extreme(comparison: str, a: Any, b: Any) -> Any:
     def choose(builder: Any, x: Any, y: Any) -> Any:
         compare = builder.icmp_signed if x.type == WORD else builder.fcmp_ordered
@@ -128,8 +129,7 @@ def minimum(a: Any, b: Any) -> Any:
 @primitive
 def splat(number: Any) -> Any:
     """A number, in every lane."""
-    number = types.unliteral(number)
-    return _vec()(number), lambda context, builder, x: _spread(context, builder, x, number, _vec())
+    return _elementwise(lambda builder, x: x)(number)
 
 
 @primitive
@@ -141,9 +141,10 @@ def zeros(registers: Any) -> Any:
 
 @primitive
 def total(a: Any) -> Any:
-    """The sum of the lanes."""
+    """The sum of the lanes of one register."""
 
     def emit(context: Any, builder: Any, x: Any) -> Any:
+        x = builder.extract_value(x, 0)
         real = x.type.element
         return _llvm(builder, "vector.reduce.fadd", real, real(-0.0), x, fastmath=["reassoc"])
 
@@ -153,7 +154,9 @@ def total(a: Any) -> Any:
 @primitive
 def first_lane(a: Any) -> Any:
     """A number."""
-    return a.real(a), lambda context, builder, x: builder.extract_element(x, INDEX(0))
+    return a.real(a), lambda _, builder, x: builder.extract_element(
+        builder.extract_value(x, 0), INDEX(0)
+    )
 
 
 @primitive
@@ -215,57 +218,3 @@ def lanes() -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, LANES), [])
 
     return types.int64(), emit
-
-
-def _element(context: Any, builder: Any, array: ArrayType, address: Any, index: Any) -> Any:
-    first = builder.bitcast(address, context.get_value_type(array.element).as_pointer())
-    return builder.gep(first, [index])
-
-
-def _advance(array: ArrayType, _: Any) -> Any:
-    def emit(context: Any, builder: Any, address: Any, index: Any) -> Any:
-        return builder.bitcast(_element(context, builder, array, address, index), ADDRESS)
-
-    return array(array, types.int64), emit
-
-
-def _read(array: ArrayType, _: Any) -> Any:
-    def emit(context: Any, builder: Any, address: Any, index: Any) -> Any:
-        return builder.load(_element(context, builder, array, address, index))
-
-    return array.element(array, types.int64), emit
-
-
-def _write(array: ArrayType, *_: Any) -> Any:
-    def emit(context: Any, builder: Any, address: Any, index: Any, value: Any) -> None:
-        builder.store(value, _element(context, builder, array, address, index))
-
-    return types.none(array, types.int64, array.element), emit
-
-
-define(operator.add, _advance, ArrayType, types.Integer)
-define(operator.iadd, _advance, ArrayType, types.Integer)
-define(operator.getitem, _read, ArrayType, types.Integer)
-define(operator.setitem, _write, ArrayType, types.Integer, types.Number)
-
-
-@primitive
-def address_of(thing: Any) -> Any:
-    """Where an array or a record is, in bytes."""
-    if isinstance(thing, ArrayType | RecordType):
-        return types.int64(thing), lambda context, builder, at: builder.ptrtoint(at, WORD)
-    return None
-
-
-def viewer(annotation: Any) -> Any:
-    """A primitive that takes an address, in bytes, for an array or a record of this kind."""
-
-    def view(_: Any) -> Any:
-        return type_of(annotation)(types.int64), lambda _, builder, at: builder.inttoptr(
-            at, ADDRESS
-        )
-
-    return primitive(view)
-
-
-reals_at, doubles_at, integers_at = viewer(Reals), viewer(Doubles), viewer(Integers)

@@ -1,0 +1,39 @@
+import pytest
+import torch
+
+from torchgm._inference import compiled, dispatch
+from torchgm._inference.compiled import plan
+
+
+@pytest.fixture(autouse=True)
+def _no_fallback(request, monkeypatch):
+    """A safer engine would hide a fault of the kernel."""
+    if "falls_back" not in request.fixturenames:
+        exceeds, run = dispatch.exceeds, compiled.filter
+
+        def checked_filter(*arguments):
+            result = run(*arguments)
+            assert result.risk.isfinite().all()
+            return result
+
+        monkeypatch.setattr(dispatch, "exceeds", lambda *x: exceeds(*x) and pytest.fail("at risk"))
+        monkeypatch.setattr(compiled, "filter", checked_filter)
+
+
+@pytest.fixture
+def falls_back():
+    """Lets the front move on to a safer engine."""
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Sets the constants of `plan`, so that small problems take the paths of large ones."""
+
+    def change(threads=1, **constants):
+        for name, value in constants.items():
+            monkeypatch.setattr(plan, name, value)
+        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        plan.plan.cache_clear()
+
+    yield change
+    plan.plan.cache_clear()

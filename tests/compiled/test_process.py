@@ -1,0 +1,144 @@
+"""The kernel in a process: its cache on disk, threads, and forks."""
+
+import multiprocessing
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from tests import oracle
+from tests.cases import assert_close, build, standard, tracked
+from torchgm._inference.compiled import launch, library
+
+
+def value_and_gradient(seed):
+    p = tracked(standard(seed, batch=(40,), T=20, constant=True))
+    value = build(p).log_prob(p["y"]).sum()
+    return value.item(), torch.autograd.grad(value, p["Phi"])[0].tolist()
+
+
+@pytest.fixture
+def fresh_start(monkeypatch, tmp_path):
+    """Starts as a new process would, on a copy of the sources. Compiling is only pretended."""
+    library.kernel(torch.float64)
+    cpu, features = library._host()
+    width = library.kernel(torch.float64).width
+    code = library._read(library._file_name("float64", cpu, features, width))
+    ignore = shutil.ignore_patterns("__pycache__")
+    monkeypatch.setattr(
+        library, "_HERE", shutil.copytree(library._HERE, tmp_path / "install", ignore=ignore)
+    )
+    monkeypatch.delenv("TORCHGM_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
+    compilations = []
+    monkeypatch.setattr(library, "_compile", lambda *_: compilations.append(1) or code)
+
+    def start():
+        """Whether it had to compile."""
+        monkeypatch.setattr(library, "_loaded", {})
+        compilations.clear()
+        for n in (2, 5):
+            p = standard(n=n)
+            assert_close(build(p).log_prob(p["y"]), oracle.log_prob(p))
+        return len(compilations)
+
+    return start
+
+
+def test_it_compiles_once_and_says_so(fresh_start, capsys):
+    assert fresh_start() == 1
+    assert "compiling the float64 kernel" in capsys.readouterr().err
+    assert fresh_start() == 0
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("source", ["call.py", "kernel/products.py", "toolchain/simd.py"])
+def test_an_edit_to_any_source_compiles_anew(source, fresh_start):
+    fresh_start()
+    with (library._HERE / source).open("a") as file:
+        file.write("\n")
+    assert fresh_start() == 1
+
+
+def test_a_damaged_cache_is_replaced(fresh_start):
+    fresh_start()
+    (stored,) = library._HERE.glob("__pycache__/kernel-*")
+    stored.write_bytes(stored.read_bytes()[:-100])
+    assert [fresh_start(), fresh_start()] == [1, 0]
+
+
+def test_an_install_that_cannot_be_written(fresh_start, tmp_path, capsys):
+    (library._HERE / "__pycache__").touch()  # a file in the way stops root too
+    assert [fresh_start(), fresh_start()] == [1, 0]
+    assert len(list((tmp_path / "user" / "torchgm").iterdir())) == 1
+
+    shutil.rmtree(tmp_path / "user")
+    (tmp_path / "user").touch()
+    assert fresh_start() == 1
+    assert "set TORCHGM_CACHE_DIR" in capsys.readouterr().err
+
+
+def test_a_chosen_cache_folder(fresh_start, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHGM_CACHE_DIR", str(tmp_path / "chosen" / "folder"))
+    assert [fresh_start(), fresh_start()] == [1, 0]
+    assert len(list((tmp_path / "chosen" / "folder").iterdir())) == 1
+
+
+def test_a_warm_start_does_not_import_numba():
+    library.kernel(torch.float64)
+    script = (
+        "import sys; from tests.cases import build, standard; p = standard();"
+        "build(p, 'compiled').log_prob(p['y']); sys.exit('numba' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=library._HERE.parents[2])
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_work_is_shared_as_torch_allows(threads, tune, monkeypatch):
+    tune(threads, THREAD_WORK=1)
+    together, run = threading.Barrier(threads), launch._run_share
+    names = set()
+
+    def share(*arguments):
+        names.add(threading.current_thread().name)
+        together.wait(30)
+        return run(*arguments)
+
+    monkeypatch.setattr(launch, "_run_share", share)
+    p = standard(batch=(64,))
+    assert_close(build(p).log_prob(p["y"]), build(p, "sequential").log_prob(p["y"]))
+    assert len(names) == threads
+
+
+def test_several_python_threads(tune):
+    tune(2, THREAD_WORK=1)
+    expected = list(map(value_and_gradient, range(4)))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(value_and_gradient, [0, 1, 2, 3] * 10)) == expected * 10
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_after_a_fork(tune):
+    tune(2, THREAD_WORK=1)
+    expected = value_and_gradient(0)  # the parent's pool now has threads
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(value_and_gradient, (0,)).get(30) == expected
+
+
+def test_memory_does_not_grow_with_the_steps(tune):
+    tune(TAPE_BYTES=2**20)
+
+    def needed(steps, gradient):
+        p = standard(batch=(), T=steps, constant=True)
+        p["Phi"].requires_grad_(gradient)
+        launch._memory.resize(launch.FIRST_BYTES)
+        build(p).log_prob(p["y"])
+        return launch._memory.size
+
+    assert needed(50_000, False) == needed(500, False)
+    assert needed(50_000, True) < 2**21
