@@ -8,7 +8,7 @@ import torch
 
 from tests import oracle
 from tests.cases import assert_close, assert_matches, build, gradients, standard, tracked
-from torchgm._inference.compiled import launch
+from torchgm._inference.compiled import launch, threads
 
 T = 48
 
@@ -106,7 +106,8 @@ def test_offsets_that_vary_within_a_run(batch, diagonal, tune):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_any_mix_of_paths(seed, tune):
+def test_any_mix_of_paths(seed, tune, monkeypatch):
+    monkeypatch.setattr(threads, "_openmp", lambda _: None)  # its idle threads would spin
     pick = random.Random(seed)
     tune(
         threads=pick.choice([1, 3]),
@@ -115,7 +116,8 @@ def test_any_mix_of_paths(seed, tune):
         BLOCK_REALS=pick.choice([1, 20, 128]),
         MOST_SERIES=pick.choice([16, 128]),
         LANE_ROWS=pick.choice([0, 48, 48]),
-        SPARE_ROWS=-99,
+        SPARE_ROWS=pick.choice([-99, -99, 99]),
+        WHITENED_ROWS=pick.choice([1, 99]),
     )
     batch = pick.choice([(), (), (2,), (9,), (37,), (3, 6)])
     n, m = pick.choice([(1, 1), (2, 1), (3, 2), (2, 5), (5, 6), (9, 10)])
@@ -152,6 +154,14 @@ def test_a_diagonal_noise_needs_no_square_of_the_channels():
     assert_matches([value], [law.log_prob(y[0])], {"R_std": std})
 
 
+@pytest.mark.parametrize("batch", [(), (5,)])
+def test_whitening_gives_way_where_the_noise_is_small(batch):
+    p = standard(batch=batch, T=8, n=4, m=4)
+    p["R_sqrt"] *= torch.tensor([3, 1e-9, 2, 2, 0, 1e-4, 0.1, 3])[:, None, None]
+    p["C"] = torch.linalg.qr(p["C"]).Q
+    check(p)
+
+
 def test_large_blocks():
     check(standard(batch=(2,), T=3, n=33, m=37, constant=True))
 
@@ -171,10 +181,10 @@ def test_slow_convergence_is_not_taken_for_convergence():
     check(p, "parallel")
 
 
-@pytest.mark.parametrize("noise", [1, 1e-2, 1e-4, 1e-8, 0])
+@pytest.mark.parametrize("noise", [1, 0.5, 0.3, 0.1, 1e-2, 1e-4, 1e-8, 0])
 @pytest.mark.parametrize("path", ["runs", "many series", "across series", "row by row"])
 def test_float32_gradients_as_the_noise_vanishes(path, noise, tune):
-    tune(SPARE_ROWS=-99)
+    tune(SPARE_ROWS=-99, WHITENED_ROWS=1)
     batch = {"many series": (40,), "across series": (9,)}.get(path, ())
     p = quick(batch, diagonal=path == "row by row")
     if path == "across series":

@@ -1,5 +1,6 @@
 """The kernel in a process: its cache on disk, threads, and forks."""
 
+import ctypes
 import multiprocessing
 import shutil
 import subprocess
@@ -12,13 +13,19 @@ import torch
 
 from tests import oracle
 from tests.cases import assert_close, build, standard, tracked
-from torchgm._inference.compiled import launch, library
+from torchgm._inference.compiled import launch, library, threads
 
 
 def value_and_gradient(seed):
     p = tracked(standard(seed, batch=(40,), T=20, constant=True))
     value = build(p).log_prob(p["y"]).sum()
     return value.item(), torch.autograd.grad(value, p["Phi"])[0].tolist()
+
+
+@pytest.fixture(params=["torch's threads", "its own"])
+def either_pool(request, monkeypatch):
+    if request.param == "its own":
+        monkeypatch.setattr(threads, "_openmp", lambda _: None)
 
 
 @pytest.fixture
@@ -38,7 +45,7 @@ def fresh_start(monkeypatch, tmp_path):
     monkeypatch.setattr(library, "_compile", lambda *_: compilations.append(1) or code)
 
     def start():
-        """Whether it had to compile."""
+        """How many times it had to compile."""
         monkeypatch.setattr(library, "_loaded", {})
         compilations.clear()
         for n in (2, 5):
@@ -97,24 +104,26 @@ def test_a_warm_start_does_not_import_numba():
     subprocess.run([sys.executable, "-c", script], check=True, cwd=library._HERE.parents[2])
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_the_work_is_shared_as_torch_allows(threads, tune, monkeypatch):
-    tune(threads, THREAD_WORK=1)
-    together, run = threading.Barrier(threads), launch._run_share
-    names = set()
-
-    def share(*arguments):
-        names.add(threading.current_thread().name)
-        together.wait(30)
-        return run(*arguments)
-
-    monkeypatch.setattr(launch, "_run_share", share)
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_work_is_shared_as_torch_allows(count, tune, monkeypatch):
+    tune(count, THREAD_WORK=1)
+    counts = []
+    run = launch.run_in_threads
+    monkeypatch.setattr(launch, "run_in_threads", lambda *x: counts.append(x[2]) or run(*x))
     p = standard(batch=(64,))
     assert_close(build(p).log_prob(p["y"]), build(p, "sequential").log_prob(p["y"]))
-    assert len(names) == threads
+    assert set(counts) == {count}
 
 
-def test_several_python_threads(tune):
+def test_the_threads_run_at_once(tune, either_pool):
+    tune(3)
+    together, met = threading.Barrier(3), []
+    function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: met.append(together.wait(30)))
+    threads.run_in_threads(function, 0, 3, None)
+    assert sorted(met) == [0, 1, 2]
+
+
+def test_several_python_threads(tune, either_pool):
     tune(2, THREAD_WORK=1)
     expected = list(map(value_and_gradient, range(4)))
     with ThreadPoolExecutor(4) as pool:
@@ -123,7 +132,7 @@ def test_several_python_threads(tune):
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_after_a_fork(tune):
+def test_after_a_fork(tune, either_pool):
     tune(2, THREAD_WORK=1)
     expected = value_and_gradient(0)  # the parent's pool now has threads
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -136,9 +145,9 @@ def test_memory_does_not_grow_with_the_steps(tune):
     def needed(steps, gradient):
         p = standard(batch=(), T=steps, constant=True)
         p["Phi"].requires_grad_(gradient)
-        launch._memory.resize(launch.FIRST_BYTES)
+        vars(launch._kept).clear()
         build(p).log_prob(p["y"])
-        return launch._memory.size
+        return launch._kept.memory.size
 
     assert needed(50_000, False) == needed(500, False)
     assert needed(50_000, True) < 2**21

@@ -73,9 +73,15 @@ class Fields(NamedTuple):
     delta_cov_sqrt: Field
 
 
+# The kernel's memory begins with a line of words: the next share that no thread has taken, the
+# number of shares, and the bytes of each. The shares follow, and each begins with its `Call`.
+HEADER_WORDS = 8
+
+
 class Call(NamedTuple):
     """One thread's share of a task."""
 
+    outcome: int
     first: int  # its series are first..last-1
     last: int
     memory: int  # the bytes that begin with this record
@@ -94,4 +100,5 @@ class Call(NamedTuple):
     q: int  # and of flat_basis
     diagonal: int  # whether R is
     row_by_row: int  # whether it is also so large that the step takes one row at a time
+    may_whiten: int  # whether whitening by R first would save work
     fields: Fields

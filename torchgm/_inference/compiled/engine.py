@@ -64,9 +64,9 @@ class _Pullback:
             return _solve(GRADIENT, self.problem, self.batch, self.wanted, weight=weight)[3]
         gradients = self.unused.pop()
         if not equal or weights.item(0) != 1:
-            with np.errstate(all="ignore"):
-                for gradient in map(Tensor.numpy, gradients):
-                    gradient.T[...] *= weights.item(0) if equal else weights.T
+            for gradient in gradients:
+                shape = weights.shape + (1,) * (gradient.ndim - weights.ndim)
+                gradient *= weights.item(0) if equal else torch.from_numpy(weights).reshape(shape)
         return gradients
 
     def __call__(self, weight: Tensor) -> tuple[Tensor | None, ...]:

@@ -1,45 +1,34 @@
 """Runs the kernel on tensors, in as many threads as torch may use."""
 
-import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..problem import Problem
-from .call import DONE, GAPS_DIFFER
+from .call import DONE, GAPS_DIFFER, HEADER_WORDS
 from .library import kernel
 from .plan import TAPE_BYTES, Output, Plan, Request, plan
+from .threads import run_in_threads
 
-FIRST_BYTES = 2**16  # enough for the kernel to work out how much it needs
-KEPT_BYTES = 2 * TAPE_BYTES  # fresh pages are slow, so each thread keeps so much between calls
-
-
-class _Memory(threading.local):
-    def __init__(self) -> None:
-        self.resize(FIRST_BYTES)
-
-    def resize(self, size: int) -> None:
-        block = np.empty(size // 8 + 9, np.int64)
-        self.words = block[-block.ctypes.data % 64 // 8 :]
-        self.address, self.size = self.words.ctypes.data, self.words.nbytes
+FIRST_BYTES = 2**16  # enough for a share to work out how much it needs
+KEPT_BYTES = 2 * TAPE_BYTES  # fresh pages are slow, so each share keeps so much between calls
 
 
-_memory = _Memory()
+class _Memory:
+    """A header, and so many shares of so many bytes, all on the boundaries of cache lines."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.count, self.size = count, size
+        block = np.empty(2 * HEADER_WORDS + count * size // 8, np.int64)
+        words = block[-block.ctypes.data % 64 // 8 :]
+        self.address, self.header = words.ctypes.data, words[:HEADER_WORDS]
+        self.shares = list(words[HEADER_WORDS:][: count * size // 8].reshape(count, -1))
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    """It starts threads only as they are needed."""
-    return ThreadPoolExecutor(1024, "torchgm")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+_kept = threading.local()
 
 
 def _addresses(tensors: list[Tensor]) -> list[int]:
@@ -52,49 +41,52 @@ def _addresses(tensors: list[Tensor]) -> list[int]:
     return addresses
 
 
-def _run_share(entry: Callable[[int], int], chosen: Plan, index: int, tensors: list[Tensor]) -> int:
-    memory, addresses = _memory, _addresses(tensors)
+def _run_shares(entry: Callable[[int], None], chosen: Plan, tensors: list[list[Tensor]]) -> int:
+    count = len(tensors)
+    # Taken out while in use: an interrupted call must not hand it to the next.
+    memory = vars(_kept).pop("memory", None) or _Memory(count, FIRST_BYTES)
+    if memory.count < count:
+        memory = _Memory(count, memory.size)
     while True:
-        words = memory.words
-        words[: len(chosen.call)] = chosen.call
-        words[chosen.addresses] = addresses
-        words[0], words[1] = chosen.shares[index]
-        words[2] = memory.size
-        outcome = entry(memory.address)
-        if outcome <= DONE:
+        header, shares = memory.header, memory.shares[:count]
+        header[0], header[1], header[2] = 0, count, memory.size
+        for words, series, own in zip(shares, chosen.shares, tensors, strict=True):
+            words[: len(chosen.call)] = chosen.call
+            words[chosen.addresses] = _addresses(own)
+            words[1], words[2], words[3] = *series, memory.size
+        run_in_threads(entry, memory.address, count, (memory, chosen, tensors))
+        outcomes = [words.item(0) for words in shares]
+        if outcomes[0] <= DONE:
             break
-        memory.resize(outcome)
-    if memory.size > KEPT_BYTES:
-        memory.resize(FIRST_BYTES)
-    return outcome
+        memory = _Memory(memory.count, outcomes[0])
+    if memory.size <= KEPT_BYTES:
+        _kept.memory = memory
+    return GAPS_DIFFER if GAPS_DIFFER in outcomes else min(outcomes)
 
 
 def _new(output: Output, dtype: torch.dtype) -> Tensor:
-    # NumPy is quicker at this than torch, and wakes no threads that would spin beside ours.
-    make = np.zeros if output.adds else np.empty
+    make = np.zeros if output.adds else np.empty  # for small sizes, far quicker than torch's
     return torch.from_numpy(make(output.shape, "d" if dtype is torch.float64 else "f"))
 
 
 def _run(
-    entry: Callable[[int], int], chosen: Plan, inputs: list[Tensor]
+    entry: Callable[[int], None], chosen: Plan, inputs: list[Tensor]
 ) -> tuple[int, list[Tensor]]:
     dtype = inputs[0].dtype
     outputs = [_new(output, dtype) for output in chosen.outputs]
-    if len(chosen.shares) == 1:
-        return _run_share(entry, chosen, 0, inputs + outputs), outputs
-
-    others = []
-    for index in range(1, len(chosen.shares)):
-        pairs = zip(outputs, chosen.outputs, strict=True)
-        own = [_new(output, dtype) if output.copies else x for x, output in pairs]
-        others.append((own, _pool().submit(_run_share, entry, chosen, index, inputs + own)))
-    outcomes = [_run_share(entry, chosen, 0, inputs + outputs)]
-    for own, future in others:
-        outcomes.append(future.result())
+    others = [
+        [
+            _new(output, dtype) if output.copies else x
+            for x, output in zip(outputs, chosen.outputs, strict=True)
+        ]
+        for _ in chosen.shares[1:]
+    ]
+    outcome = _run_shares(entry, chosen, [inputs + own for own in (outputs, *others)])
+    for own in others:
         for total, part in zip(outputs, own, strict=True):
             if part is not total:
                 total += part
-    return GAPS_DIFFER if GAPS_DIFFER in outcomes else min(outcomes), outputs
+    return outcome, outputs
 
 
 def launch(

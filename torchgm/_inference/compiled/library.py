@@ -20,10 +20,10 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 class Kernel(NamedTuple):
-    """The two forms of the kernel. Each takes the address of a `Call`, and releases the GIL."""
+    """The two forms of the kernel. Each takes the address of its memory, and releases the GIL."""
 
-    along_rows: Callable[[int], int]  # one set of matrices, and a register along each row
-    across_series: Callable[[int], int]  # each lane of a register has a series' own matrices
+    along_rows: Callable[[int], None]  # one set of matrices, and a register along each row
+    across_series: Callable[[int], None]  # each lane of a register has a series' own matrices
     width: int  # reals in a register
     owner: llvm.ExecutionEngine  # of the code
 
@@ -122,7 +122,7 @@ def _load(dtype: torch.dtype) -> Kernel:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+    function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     along_rows, across_series = (
         function(engine.get_function_address(x)) for x in Kernel._fields[:2]
     )

@@ -16,6 +16,7 @@ MOST_SERIES = 128  # that share one recursion of the matrices
 BLOCK_REALS = 128  # in a row of a run, so that its data stay in the first cache
 LANE_ROWS = 48  # beyond this m + n, a register of series no longer fits in the second cache
 SPARE_ROWS = 16  # from m = 2 n + this, a diagonal R is taken a row at a time
+WHITENED_ROWS = 4  # with fewer observations, the joint step is the quicker
 THREAD_WORK = 500_000  # the multiply-adds for which it pays to wake a thread
 
 Shape = tuple[int, ...]
@@ -189,6 +190,7 @@ def plan(request: Request) -> Plan:
 
     others = (fields.get(name, Field()) for name in Fields._fields[2:])
     call = Call(
+        outcome=0,
         first=0,
         last=0,
         memory=0,
@@ -207,6 +209,7 @@ def plan(request: Request) -> Plan:
         q=q,
         diagonal="R_std" in given,
         row_by_row=row_by_row,
+        may_whiten=not row_by_row and m >= WHITENED_ROWS and 2 * m >= n,
         fields=Fields(stage_fields("prior"), stage_fields("steps"), *others),
     )
     words = list(_words(call))

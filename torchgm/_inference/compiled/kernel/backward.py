@@ -22,12 +22,12 @@ from .matrix import (
     shaped,
     span,
 )
-from .model import gather_residuals, load_step, repeats
+from .model import gather_residuals, load_step, repeats, safe_to_whiten, set_log_step
 from .products import add_product, multiply, recur, subtract_product, two_products
-from .steps import condition, new_update, push
+from .steps import condition, new_update, push, select_seen
 from .tensors import gather_data
-from .triangular import adopt, clear_below_diagonal, same_triangle, triangularize
-from .work import Stage, Update, Work, allocate, fetch
+from .triangular import adopt, clear_below_diagonal, same_triangle, solve, triangularize
+from .work import Stage, Update, Work, allocate, fetch, update_at
 
 
 @routine
@@ -90,6 +90,38 @@ def single_step(w: Work, s: Stage, t: int) -> Matrix:
     copy(w.y_bar, rows_of(z, 0, inputs))
     _account(w, z, inputs, 1)
     return columns_of(rows_of(both, 0, inputs), 0, inputs)
+
+
+@routine
+def _whitened_step(w: Work, t: int) -> Matrix:
+    """`single_step` in the paper's order, with fewer rows: absorb `y`, then the transition."""
+    n, m, seen = w.call.n, w.call.m, push(w)
+    rows = allocate(w, m, padded(m) + padded(n) + w.columns)
+    evidence = columns_of(rows, padded(m), padded(n) + w.columns)
+    seen.Lam, seen.K_T = columns_of(rows, 0, m), rows_of(rows, 0, 0)
+    seen.C_bar, seen.z = columns_of(evidence, 0, n), columns_of(evidence, padded(n), w.columns)
+    select_seen(w, seen.Lam)
+    copy(seen.C_bar, rows_of(w.steps.H, 0, m))
+    gather_residuals(w, seen.z, t, 1)
+    N_T = rows_of(w.N_T, 0, m)
+    solve(N_T, rows)
+    set_log_step(w, N_T, m)
+
+    both = shaped(w.scratch, n + m, evidence.columns)
+    z = columns_of(both, padded(n), w.columns)
+    copy(both, w.prior.H)
+    copy(z, w.y_bar)
+    copy(rows_of(both, n, m), evidence)
+    triangularize(both, n, n)
+    copy(w.whitened.H, columns_of(rows_of(both, 0, n), 0, n))
+    if lanes() == 1:
+        clear_below_diagonal(w.whitened.H)
+    copy(w.y_bar, rows_of(z, 0, n))
+    _account(w, z, n, 1)
+
+    C_bar = single_step(w, w.whitened, t)
+    update_at(w.last).whitened = True
+    return C_bar
 
 
 @routine
@@ -176,11 +208,14 @@ def backward(w: Work, end: int) -> int:
         if steps == 0:
             if keeps and lanes() > 1:
                 fetch(w.top, w.top + w.step_bytes)
-            load_step(w, t - 1, t == end)
-        if steps == 0 and not many_series:
-            t -= 1
-            converged = adopt(w.prior.H, single_step(w, w.steps, t), w.peak)
-            continue
+            changed = load_step(w, t - 1, t == end)
+            if not many_series:
+                t -= 1
+                # Steps that may converge stay joint, to round as the run that follows will.
+                whiten = changed and w.call.may_whiten != 0 and safe_to_whiten(w)
+                C_bar = _whitened_step(w, t) if whiten else single_step(w, w.steps, t)
+                converged = adopt(w.prior.H, C_bar, w.peak)
+                continue
         if w.call.row_by_row:
             converged = _run_row_by_row(w, t - steps, steps)
             t -= steps if converged else 0

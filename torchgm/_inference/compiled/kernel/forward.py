@@ -4,7 +4,7 @@ from ..call import GRADIENT, SMOOTH
 from ..toolchain.language import routine
 from ..toolchain.loops import each
 from ..toolchain.simd import lanes
-from .gradient import add_terms, write_gradients
+from .gradient import add_terms, add_whitened_terms, write_gradients
 from .matrix import (
     Matrix,
     clear,
@@ -95,6 +95,9 @@ def advance(
         add_terms(w, s, update, z, x, x_next, t, steps)
     if not converged:
         converged = adopt(w.steps.L_T, compress(w, AL, update.noise_T), w.spread)
+    if w.call.task == GRADIENT and update.whitened:
+        copy_transposed(AL, s.L_T)
+        add_whitened_terms(w, update_at(update.below), x_next, t)
     write_covariances(w, s, t, steps)
     if s.fields.link_matrix.present:
         _write_links(w, s, update, t, steps)
@@ -107,8 +110,8 @@ def forward(w: Work, t: int) -> None:
     converged = False
     while w.last:
         update, done = update_at(w.last), 0
-        if w.pitch > 1 and update.below:
-            fetch(update.below, w.last)
+        if w.pitch > 1 and update.steps:
+            fetch(w.last - w.step_bytes, w.last)
         while done < update.steps:
             steps = update.steps - done if converged else 1
             converged = advance(w, w.steps, update, done, t, steps, converged)

@@ -66,20 +66,60 @@ def write_lam(w: Work, t: int, steps: int, lam: Matrix) -> None:
 
 
 @routine
+def _residuals(w: Work, update: Update, z: Matrix, x: Matrix) -> Matrix:
+    """`e = z' - C' x`."""
+    e = shaped(w.e, z.rows, x.columns)
+    copy(e, z)
+    clear(columns_of(e, padded(z.columns), x.columns - padded(z.columns)))
+    subtract_product(e, update.C_bar, x)
+    return e
+
+
+@inline
+def _observation_wanted(w: Work) -> bool:
+    f = w.call.fields
+    return (f.d_C.present | f.d_R_sqrt.present | f.d_d.present | f.d_y.present) != 0
+
+
+@routine
+def _add_observation_terms(
+    w: Work, update: Update, e: Matrix, x_next: Matrix, t: int, steps: int
+) -> None:
+    """With `lam = Lam^T e`."""
+    f, weight, row_by_row = w.call.fields, steps * w.weight[0, 0], w.steps.row_by_row
+    lam = shaped(w.pull, w.call.m, e.columns)
+    if row_by_row:
+        lam = times_Lam_T(w, update, e)
+    else:
+        multiply(lam, transposed(update.Lam), e)
+    weighted = weigh(w, lam, padded(steps * w.columns), weight)
+    write_lam(w, t, steps, weighted)
+
+    if f.d_R_sqrt.present and row_by_row:
+        for i in each(lam.rows):
+            add_outer(rows_of(w.d_R, i, 1), rows_of(weighted, i, 1), rows_of(lam, i, 1), False)
+        subtract_precisions(w, w.d_R, weight, update)
+    elif f.d_R_sqrt.present:
+        add_outer(w.d_R, weighted, lam, True)
+        add_multiple(w.d_R, -weight, transposed(update.Lam), update.Lam)
+    if f.d_C.present:
+        add_outer(w.d_C, weighted, x_next, False)
+        if row_by_row:
+            add_scaled(w.d_C, -weight, times_Lam_T(w, update, update.K_T))
+        elif update.K_T.rows:
+            add_multiple(w.d_C, -weight, transposed(update.Lam), update.K_T)
+
+
+@routine
 def add_terms(
     w: Work, s: Stage, update: Update, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
 ) -> None:
-    """Add the terms of so many steps from `t` on, with `e = z' - C' x`, `r = G^T e` and `lam`."""
-    f, n, means = w.call.fields, w.call.n, padded(z.columns)
-    weight, e = steps * w.weight[0, 0], shaped(w.e, z.rows, x.columns)
-    copy(e, z)
-    clear(columns_of(e, means, x.rows))
-    subtract_product(e, update.C_bar, x)
-
+    """Add the terms of so many steps from `t` on, with `r = G^T e`."""
+    weight, e = steps * w.weight[0, 0], _residuals(w, update, z, x)
     if s.fields.d_Phi.present or s.fields.d_Q_sqrt.present or s.fields.d_u.present:
-        r = shaped(w.pull, n, e.columns)
+        r = shaped(w.pull, w.call.n, e.columns)
         multiply(r, transposed(update.G), e)
-        weighted = weigh(w, r, means, weight)
+        weighted = weigh(w, r, padded(z.columns), weight)
         scatter_data(w, s.fields.d_u, t, steps, weighted)
         if s.fields.d_Phi.present:
             add_outer(s.d_Phi, weighted, x, False)
@@ -87,27 +127,15 @@ def add_terms(
             add_outer(s.d_Q, weighted, r, True)
             add_multiple(s.d_Q, -weight, transposed(update.G), update.G)
 
-    if s.m and (f.d_C.present or f.d_R_sqrt.present or f.d_d.present or f.d_y.present):
-        lam = shaped(w.pull, s.m, e.columns)
-        if s.row_by_row:
-            lam = times_Lam_T(w, update, e)
-        else:
-            multiply(lam, transposed(update.Lam), e)
-        weighted = weigh(w, lam, means, weight)
-        write_lam(w, t, steps, weighted)
-        if f.d_R_sqrt.present and s.row_by_row:
-            for i in each(s.m):
-                add_outer(rows_of(w.d_R, i, 1), rows_of(weighted, i, 1), rows_of(lam, i, 1), False)
-            subtract_precisions(w, w.d_R, weight, update)
-        elif f.d_R_sqrt.present:
-            add_outer(w.d_R, weighted, lam, True)
-            add_multiple(w.d_R, -weight, transposed(update.Lam), update.Lam)
-        if f.d_C.present:
-            add_outer(w.d_C, weighted, x_next, False)
-        if f.d_C.present and s.row_by_row:
-            add_scaled(w.d_C, -weight, times_Lam_T(w, update, update.K_T))
-        elif f.d_C.present:
-            add_multiple(w.d_C, -weight, transposed(update.Lam), update.K_T)
+    if s.m and not update.whitened and _observation_wanted(w):
+        _add_observation_terms(w, update, e, x_next, t, steps)
+
+
+@routine
+def add_whitened_terms(w: Work, seen: Update, x_next: Matrix, t: int) -> None:
+    """The terms of an observation that was whitened first, from the smoothed state that it saw."""
+    if _observation_wanted(w):
+        _add_observation_terms(w, seen, _residuals(w, seen, seen.z, x_next), x_next, t, 1)
 
 
 @inline

@@ -77,13 +77,13 @@ def _load_noise(w: Work) -> None:
 
 
 @routine
-def _load_floor(w: Work) -> None:
+def _load_noise_size(w: Work) -> None:
     s, noise = w.steps, w.steps.noise_size
     for i in each(s.m):
         size = w.seen[i, 0] * absolute_sum(w.R_sqrt, i)
         for j in each(noise.rows):
             size += magnitude(s.H[i, j]) * noise[j, 0]
-        w.floor[i, 0] = 16 * eps() * size + tiny()
+        w.noise_size[i, 0] = size
 
 
 @routine
@@ -104,7 +104,7 @@ def load_step(w: Work, t: int, anew: bool) -> bool:
     if changed or f.R_sqrt.step:
         _load_noise(w)
     if changed or f.C.step or f.R_sqrt.step or f.steps.Q_sqrt.step:
-        _load_floor(w)
+        _load_noise_size(w)
         return True
     return False
 
@@ -164,8 +164,17 @@ def check_pivots(w: Work, S_T: Matrix) -> None:
     """Note where `C Q C^T + R`, of which this is the factor, is singular."""
     singular = zeros(1)
     for i in each(S_T.rows):
-        singular += if_less(S_T[i, i], w.floor[i, 0], 1.0, 0.0)
+        singular += if_less(S_T[i, i], 16 * eps() * w.noise_size[i, 0] + tiny(), 1.0, 0.0)
     w.singular[0, 0] = maximum(w.singular[0, 0], singular)
+
+
+@routine
+def safe_to_whiten(w: Work) -> bool:
+    """Whether `R` is a good share of `C Q C^T + R`. The gradient's error grows as its inverse."""
+    small = zeros(1)
+    for i in each(w.call.m):
+        small += if_less(0.1 * w.noise_size[i, 0], w.N_T[i, i], 0.0, 1.0)
+    return total(small) == 0
 
 
 @routine

@@ -1,6 +1,5 @@
 """The paper's array step, which takes the observation and the transition at once."""
 
-from ..call import VALUE
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import lanes, splat
@@ -27,7 +26,8 @@ def push(w: Work) -> Update:
     """A new entry on the tape."""
     below, w.last = w.last, reserve(w, UPDATE_BYTES)
     update = update_at(w.last)
-    update.below, update.steps, update.rotated, update.owner = below, 0, False, False
+    update.below, update.steps = below, 0
+    update.rotated = update.whitened = update.owner = False
     return update
 
 
@@ -88,10 +88,17 @@ def whiten(w: Work, s: Stage, S_T: Matrix, H: Matrix, B: Matrix) -> None:
 
 
 @routine
+def select_seen(w: Work, Lam: Matrix) -> None:
+    """The identity, less the entries that are missing. Whitening makes `Lam` of it."""
+    clear(Lam)
+    for i in each(Lam.columns):
+        Lam[i, i] = w.seen[i, 0]
+
+
+@routine
 def condition(w: Work, s: Stage, update: Update, with_Lam: bool) -> None:
     """Fill in the matrices of `update`, and whiten its `z`."""
-    posterior = w.call.task != VALUE or s.m == 0
-    S_T = factor(w, s, s.H, s.Q_sqrt, s.Q_sqrt_T, posterior)
+    S_T = factor(w, s, s.H, s.Q_sqrt, s.Q_sqrt_T, s.posterior)
     check_pivots(w, rows_of(S_T, 0, s.m))
     set_log_step(w, S_T, s.m)
 
@@ -100,14 +107,12 @@ def condition(w: Work, s: Stage, update: Update, with_Lam: bool) -> None:
     if with_Lam and s.row_by_row:
         keep_rows(w, update, s.H, S_T)
     elif with_Lam:
-        clear(update.Lam)
-        for i in each(s.m):
-            update.Lam[i, i] = w.seen[i, 0]
+        select_seen(w, update.Lam)
         whitened = columns_of(update.Lam, 0, padded(s.m) + whitened.columns)
     whiten(w, s, S_T, s.H, whitened)
     multiply(update.C_bar, update.G, s.Phi)
 
-    if posterior:
+    if s.posterior:
         copy(update.K_T, w.K_T)
         copy(update.noise_T, w.noise_T)
         copy(update.A, s.Phi)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..call import GRADIENT, SMOOTH, Call, Doubles, Field, Fields, Reals, TransitionFields
+from ..call import GRADIENT, SMOOTH, VALUE, Call, Doubles, Field, Fields, Reals, TransitionFields
 from ..toolchain.addresses import address_of, doubles_at, integers_at, prefetch, reals_at, viewer
 from ..toolchain.kinds import words
 from ..toolchain.language import inline, routine
@@ -28,6 +28,7 @@ class Update:
     A: Matrix  # the posterior's Phi - K C',
     noise_T: Matrix  # and its noise
     rotated: bool  # so that C' is triangular, and has only its first n rows
+    whitened: bool  # so that the rows of y are in the entry below
     owner: bool  # whether the matrices are its own. Those above it may share them.
     steps: int
     below: int  # the address of the one before it on the tape
@@ -39,6 +40,7 @@ class Stage:
     fields: TransitionFields
     m: int
     row_by_row: bool
+    posterior: bool  # whether anything needs it
     Phi: Matrix
     Q_sqrt: Matrix
     Q_sqrt_T: Matrix
@@ -55,6 +57,7 @@ class Work:
     call: Call
     prior: Stage
     steps: Stage
+    whitened: Stage  # the transition alone, once `H` has absorbed the observation
     top: int  # the first free byte
     # The series in hand
     first: int
@@ -68,7 +71,7 @@ class Work:
     R_sqrt: Matrix
     seen: Matrix  # a column of ones and zeros
     N_T: Matrix  # R^{T/2} for what was seen, triangular, above room to make it so
-    floor: Matrix  # the pivots of C Q C^T + R that are only rounding error
+    noise_size: Matrix  # of each row of [N, C Q^{1/2}], if nothing cancelled
     # The recursions
     y_bar: Matrix
     mean: Matrix
@@ -151,8 +154,11 @@ def _lay_out_state(w: Work, run: int) -> None:
     _lay_out_stage(w, w.steps, m, n, c.k)
     w.steps.H = allocate(w, r, n)
     w.prior.H = rows_of(w.steps.H, m, n)
+    w.prior.posterior, w.steps.posterior = True, c.task != VALUE
+    w.whitened = w.steps
+    w.whitened.m, w.whitened.H = 0, allocate(w, n, n)
     w.C, w.R_sqrt = allocate(w, m, n), allocate(w, m, c.R_columns)
-    w.seen, w.floor = allocate(w, m, 1), allocate(w, m, 1)
+    w.seen, w.noise_size = allocate(w, m, 1), allocate(w, m, 1)
     w.N_T = allocate(w, m + c.R_columns, 1 if c.row_by_row else m)
     w.y_bar, w.mean = allocate(w, n, w.columns), allocate(w, n, w.columns)
     w.log_c, w.log_step = doubles_at(reserve(w, 8 * c.group)), doubles_at(reserve(w, 8 * lanes()))

@@ -147,7 +147,7 @@ def _member(builder: Any, record: RecordType, address: Any, name: str) -> tuple[
 class _Members(AttributeTemplate):
     key: Any = RecordType
 
-    def generic_resolve(self, record: RecordType, name: str) -> Any:
+    def generic_resolve(self, record: RecordType, name: str) -> Any:  # type: ignore[override]
         return type_of(_members(record.cls)[name][1]) if name in _members(record.cls) else None
 
 

@@ -1,4 +1,4 @@
-"""The kernel's primitives: SIMD registers, and operations on them that are single LLVM instructions.
+"""The kernel's primitives: SIMD registers, and the LLVM instructions on them.
 
 A `Vec` may span several registers. In arithmetic, a number or a narrower `Vec` is repeated.
 """
