@@ -20,7 +20,7 @@ from .matrix import (
 from .moments import add_moments, spend_moments
 from .products import add_product, multiply, recur, two_products
 from .steps import compress
-from .tensors import gather_data, scatter, scatter_data
+from .tensors import gather_data, look_ahead, scatter, scatter_data
 from .triangular import adopt, clear_below_diagonal
 from .work import Stage, Update, Work, fetch, update_at
 
@@ -31,6 +31,7 @@ def carry_means(
 ) -> None:
     """`x_next = A x + u + K z'` for so many steps from `t` on. The smoother has no use for `x`."""
     K, has_offset, keeps = transposed(update.K_T), s.fields.u.present != 0, w.call.task != SMOOTH
+    look_ahead(w, s.fields.mean, t + steps)
     if keeps:
         if w.pitch == 1:
             clear(x)

@@ -2,6 +2,7 @@
 
 import math
 
+from ..call import FILTER
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import (
@@ -21,7 +22,7 @@ from ..toolchain.simd import (
     zeros,
 )
 from .matrix import Matrix, absolute_sum, clear, copy_transposed, rows_of, scale_rows, shaped, span
-from .tensors import gather, gather_data, same_matrices
+from .tensors import gather, gather_data, look_ahead, same_matrices
 from .triangular import log_det, triangularize
 from .work import Stage, Work
 
@@ -114,6 +115,7 @@ def gather_residuals(w: Work, Z: Matrix, t: int, steps: int) -> None:
     """`y - d` for so many steps from `t` on, with zeros at the gaps, which must be those loaded."""
     f, d = w.call.fields, shaped(w.weighted, Z.rows, Z.columns)
     gather_data(w, Z, f.y, t, steps)
+    look_ahead(w, f.y, t + steps + 1 if w.call.task == FILTER else t - 2)
     if f.d.present:
         gather_data(w, d, f.d, t, steps)
     for i in each(Z.rows):

@@ -1,7 +1,7 @@
 """Between the user's tensors, in any strides, and the kernel's matrices."""
 
 from ..call import Field, Integers, Reals
-from ..toolchain.addresses import address_of
+from ..toolchain.addresses import address_of, prefetch
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import lanes, minimum
@@ -92,6 +92,13 @@ def scatter(w: Work, f: Field, t: int, A: Matrix) -> None:
     for i in each(A.rows):
         to = f.data + (t * f.step + i * f.down)
         _write(f, to, f.across, A.data + i * A.down, A.across, series, A.columns)
+
+
+@routine
+def look_ahead(w: Work, f: Field, t: int) -> None:
+    """Ask for step `t` of each series. There are more of them than the CPU follows by itself."""
+    for s in each(w.count if lanes() == 1 and w.count > 16 and f.present else 0):
+        prefetch(address_of(f.data + (f.offsets[s] + t * f.step)))
 
 
 @routine
