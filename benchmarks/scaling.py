@@ -40,7 +40,7 @@ def measure(case, dtype: str, task: str) -> tuple[float, float]:
     call = prepare(case, task)["auto"]
     Path("/proc/self/clear_refs").write_text("5")  # Linux forgets the peak so far
     before, times = megabytes("VmRSS"), []
-    while sum(times) < 1:
+    while sum(times) < 1 or len(times) < 3:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
