@@ -116,3 +116,11 @@ def test_what_needs_more_than_log_prob_does():
     exact = build(p | {"R_sqrt": 0 * p["R_sqrt"]}).future_likelihoods(p["y"])
     with pytest.raises(gm.NumericalError, match="needs a positive definite R"):
         _ = exact.inclusive
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_noise_whose_square_overflows_is_not_called_singular(engine):
+    p = standard()
+    p |= {name: 1e25 * x for name, x in p.items() if name not in ("Phi", "C")}
+    value = build({name: x.float() for name, x in p.items()}, engine).log_prob(p["y"].float())
+    torch.testing.assert_close(value, build(p).log_prob(p["y"]).float())

@@ -217,8 +217,8 @@ class Fit:
             return x.reshape(self._sets, -1).sum(1)
 
         masks = self.model.free_entries().values()
-        size = sum(by_set(mask.cpu().numpy()) for mask in masks)
-        size = size + self.model.num_flat_states * len(self._y) // self._sets
+        flat = self.model.num_flat_states * len(self._y) // self._sets
+        size = flat + sum(by_set(mask.cpu().numpy()) for mask in masks)
         count = by_set((~self._y.isnan()).cpu().numpy()).clip(min=1)
         deviance = -2 * by_set(self._log_likelihoods)
         return {"aic": deviance + 2 * size, "bic": deviance + size * np.log(count)}

@@ -65,7 +65,7 @@ def _plain(value: Any) -> Any:
 
 def _each_parameter(table: pd.DataFrame) -> str:
     rows = [["parameter", "estimate"]]
-    rows += [[name, f"{x:.6g}"] for name, x in table.estimate.items()]
+    rows += [[str(name), f"{x:.6g}"] for name, x in table.estimate.items()]
     if "note" in table:
         errors = ["standard error", *map(_error, table.standard_error, table.note)]
         rows = [[*row, error] for row, error in zip(rows, errors, strict=True)]
@@ -83,7 +83,7 @@ def _error(error: float, note: str) -> str:
 def _across_series(table: pd.DataFrame) -> str:
     rows = [["parameter, over series", "least", "median", "most"]]
     for name, x in table.estimate.groupby(level="parameter", sort=False):
-        rows.append([name, *(f"{value:.4g}" for value in (x.min(), x.median(), x.max()))])
+        rows.append([str(name), *(f"{value:.4g}" for value in (x.min(), x.median(), x.max()))])
     return _align(rows)
 
 

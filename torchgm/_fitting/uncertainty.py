@@ -38,7 +38,7 @@ def uncertainty(
     if not free or not estimates:
         notes.fill_(NOTES.index("fixed"))
     elif converged.any():
-        raws = [raw for name, raw in model.named_parameters() if name in free]
+        raws: list[Tensor] = [raw for name, raw in model.named_parameters() if name in free]
         boundary = model.at_boundary(y, inputs=inputs, dt=dt)
         on_edge = _flatten([boundary[name] for name in estimates], sets)
         jacobian = _jacobian(values, raws)
@@ -96,8 +96,10 @@ def _jacobian(outputs: Tensor, raws: list[Tensor]) -> Tensor:
 def _gradients(output: Tensor, raws: list[Tensor], create_graph: bool = False) -> list[Tensor]:
     if not output.requires_grad:
         return [torch.zeros_like(raw) for raw in raws]
-    options = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
-    return list(torch.autograd.grad(output, raws, **options))  # type: ignore[arg-type]
+    found = torch.autograd.grad(
+        output, raws, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
+    return list(found)
 
 
 def _flatten(tensors: list[Tensor], sets: int) -> Tensor:

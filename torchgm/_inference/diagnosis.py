@@ -54,7 +54,7 @@ def check_noise(problem: Problem, batch: torch.Size) -> None:
         transition, seen = chain.step(slice(start, start + block))
         size = row_norms(hstack(seen.N, seen.H.abs() @ transition.noise_sqrt.abs()))
         pivots = diagonal(triangularize(noise_array(transition, seen)))
-        singular = (pivots <= 8 * torch.finfo(size.dtype).eps * size).any(-1)
+        singular = ((pivots <= 8 * torch.finfo(size.dtype).eps * size) & size.isfinite()).any(-1)
         if anywhere(singular):
             place = where(batch_first(singular, batch), first_step=start)
             raise NumericalError(

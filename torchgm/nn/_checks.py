@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -85,3 +86,7 @@ def check_steps(
         if bad.any():
             step = int(bad.nonzero()[0, -2])
             raise ValueError(f"{name} must be finite for {span}, but time index {step} is not")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real)

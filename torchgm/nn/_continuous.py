@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from functools import cache
-from numbers import Real as Number
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from .._algebra.sde import discretize
 from . import _statistics as statistics
 from ._additive import Additive
 from ._base import Values
-from ._checks import check_count
+from ._checks import check_count, is_number
 from ._component import Block, Component
 from ._continuous_steps import correlation_time, transitions, typical_step
 from ._entrywise import Positive, Variance
@@ -91,7 +90,7 @@ class Matern(Component):
 
     def __init__(self, nu: float = 1.5) -> None:
         super().__init__()
-        if not (isinstance(nu, Number) and _ROUGHEST <= float(nu) <= _SMOOTHEST and nu % 1 == 0.5):
+        if not (is_number(nu) and _ROUGHEST <= float(nu) <= _SMOOTHEST and nu % 1 == 0.5):
             raise ValueError(f"nu must be one of {_ROUGHEST}, 1.5, ..., {_SMOOTHEST}; got {nu!r}")
         self.nu = float(nu)
         self.variance = Variance()

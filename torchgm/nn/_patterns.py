@@ -1,14 +1,13 @@
 """The components of a structural model: level, trend, seasonal, cycle and noise."""
 
 import math
-from numbers import Real as Number
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from .._algebra.arrays import eye
-from ._checks import check_count
+from ._checks import check_count, is_number
 from ._component import Block, Component
 from ._entrywise import Bounded, Positive, Variance
 from ._statistics import centred, differenced, length, spread
@@ -100,7 +99,7 @@ class Seasonal(Component):
 
     def __init__(self, period: float, harmonics: int | None = None) -> None:
         super().__init__()
-        if not isinstance(period, Number) or not 2 <= float(period) < math.inf:
+        if not is_number(period) or not 2 <= float(period) < math.inf:
             raise ValueError(f"period must be a number of steps, at least 2, got {period!r}")
         most = int(period // 2)
         if harmonics is None:

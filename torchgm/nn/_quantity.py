@@ -117,7 +117,8 @@ class Quantity(nn.Module):
         mask, raw = torch.zeros_like(self.frozen), self.raw.clone()
         edge = None if self._all_frozen else self.edge(raw)
         if edge is not None:
-            for entry in itertools.product([...], *map(range, self.shape)):
+            for index in itertools.product(*map(range, self.shape)):
+                entry: Any = (..., *index)
                 self.raw[entry] = edge[entry]
                 mask[entry] = costs_nothing()
                 self.raw.copy_(raw)
