@@ -15,6 +15,7 @@ from torch.testing import assert_close
 import torchgm as gm
 from tests import oracle
 from tests.nn.families import shaken
+from torchgm._cli.train import main
 
 SMALL = {"period": 4, "embedding_dim": 3, "hidden_dim": 8}
 each_scale = pytest.mark.parametrize("log_shift", [None, 0.1])
@@ -121,6 +122,20 @@ def test_it_never_reads_a_value_that_it_is_scored_on(log_shift):
     scores = model(trials, inputs=inputs[0])
     mass = torch.trapezoid((scores[:-1] - scores[-1]).exp() * slope, grid)
     assert mass.item() == pytest.approx(1, abs=1e-6)
+
+
+def test_held_out_values_reach_neither_training_nor_their_forecast(tmp_path):
+    frame = pd.DataFrame({"shop": ["a"] * 30 + ["b"] * 20, "month": [*range(30), *range(20)]})
+    frame["sales"] = 100 * torch.rand(50).numpy()
+    tail = frame.groupby("shop").tail(4).index
+    arguments = "experiment=tourism data.holdout=4 trainer.max_epochs=2 plots=false"
+    tables = []
+    for name in ("first", "second"):
+        frame.to_csv(path := tmp_path / f"{name}.csv", index=False)
+        main([*arguments.split(), f"data.path={path}", f"hydra.run.dir={tmp_path / name}"])
+        tables.append(pd.read_csv(tmp_path / name / "holdout.csv"))
+        frame.loc[tail, "sales"] *= 1000
+    assert list(tables[0].compare(tables[1]).columns.unique(0)) == ["observed"]
 
 
 @each_scale
