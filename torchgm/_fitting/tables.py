@@ -72,7 +72,7 @@ def entries(values: dict[str, Tensor], per_series: bool) -> pd.DataFrame:
         value = value if per_series else value[None]
         for index in itertools.product(*map(range, value.shape[1:])):
             label = f"{name}{list(index)}" if index else name
-            columns[label] = value.cpu().numpy()[:, *index]
+            columns[label] = value.movedim(0, -1)[index].cpu().numpy()
     return pd.DataFrame(columns)
 
 
