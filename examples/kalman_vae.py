@@ -67,6 +67,7 @@ class KalmanVAE(nn.Module):
         self.memory, self.mixer = nn.GRU(CODE + 1, 48, batch_first=True), nn.Linear(48, REGIMES)
         coasting = torch.eye(STATE) + torch.ones(CODE).diag(CODE) / 4
         self.matrices = nn.Parameter(coasting + 0.05 * torch.randn(REGIMES, STATE, STATE))
+        self.offsets = nn.Parameter(0.2 * torch.randn(REGIMES, STATE))
         self.log_noise = nn.Parameter(torch.full((REGIMES, STATE), -1.5))
         self.log_code_noise = nn.Parameter(torch.full((CODE,), -2.0))
 
@@ -81,7 +82,9 @@ class KalmanVAE(nn.Module):
         matrix = torch.einsum("btk,kij->btij", weights, self.matrices)
         return gm.GaussMarkov(
             self.initial(),
-            gm.LinearGaussian.diagonal(matrix, (weights @ self.log_noise).exp()),
+            gm.LinearGaussian.diagonal(
+                matrix, (weights @ self.log_noise).exp(), weights @ self.offsets
+            ),
             gm.LinearGaussian.diagonal(torch.eye(CODE, STATE), self.log_code_noise.exp()),
         )
 
@@ -108,7 +111,7 @@ def train(model: KalmanVAE, steps: int) -> None:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, steps, pct_start=0.1)
     for step in range(1, steps + 1):
         # Whole videos need only the likelihood, which is far quicker than the posterior.
-        hidden = gaps(BATCH) & (step > steps / 2 and step % 2 == 0)
+        hidden = gaps(BATCH) & (step > steps / 4 and step % 2 == 0)
         loss = -model.elbo(videos(BATCH), hidden).mean() / FRAMES
         optimizer.zero_grad()
         loss.backward()
@@ -155,7 +158,7 @@ def plot(rows: dict[str, Tensor], hidden: Tensor, count: int = 3) -> Figure:
 def main(argv: list[str] | None = None) -> dict[str, float]:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("outputs"), help="folder for the picture")
-    parser.add_argument("--steps", type=int, default=1600, help="batches of new videos")
+    parser.add_argument("--steps", type=int, default=1200, help="batches of new videos")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args(argv)
     if arguments.steps < 20:
