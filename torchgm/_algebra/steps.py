@@ -60,8 +60,9 @@ def stacked(now: Evidence, future: Likelihood) -> Evidence:
 
 
 def noise_array(law: LinearGaussian, evidence: Evidence) -> Tensor:
-    """`[N, H Q^{1/2}]`, a factor of the covariance of `z` given the input of `law`."""
-    return hstack(evidence.N, matmul(evidence.H, law.noise_sqrt))
+    """`[H Q^{1/2}, N]`, a factor of the covariance of `z` given the input of `law`."""
+    # In this order QR keeps the digits of a narrow posterior under a wide prior.
+    return hstack(matmul(evidence.H, law.noise_sqrt), evidence.N)
 
 
 def _whitened(law: LinearGaussian, evidence: Evidence, S: Tensor) -> tuple[Tensor, Likelihood]:
@@ -81,7 +82,7 @@ class Update(NamedTuple):
 
     likelihood: Likelihood  # of the input
     posterior: LinearGaussian  # of the output, given the input and the evidence
-    array: Tensor  # [..., r, l + k], [N, H Q^{1/2}]
+    array: Tensor  # [..., r, k + l], [H Q^{1/2}, N]
     S: Tensor  # [..., r, r], its lower triangular factor
     G: Tensor  # [..., r, n], S^-1 H
     K: Tensor  # [..., n, r], the gain of the whitened residual
@@ -91,7 +92,7 @@ def condition(law: LinearGaussian, evidence: Evidence) -> Update:
     """The paper's array step: `pull_back`, and the posterior with it."""
     Phi, Q_sqrt, u = law._parts()
     array = noise_array(law, evidence)
-    S, K, noise_sqrt = eliminate(array, pad(Q_sqrt, left=evidence.N.shape[-1]))
+    S, K, noise_sqrt = eliminate(array, pad(Q_sqrt, right=evidence.N.shape[-1]))
     G, h = _whitened(law, evidence, S)
     posterior = LinearGaussian(Phi - K @ h.C_bar, noise_sqrt, u + matvec(K, h.y_bar))
     return Update(h, posterior, array, S, G, K)

@@ -114,8 +114,8 @@ class _LastDerivative(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *_: Any) -> Any:
         raise NotImplementedError(
-            "torchgm differentiates log_prob twice and its other results once; "
-            "a higher derivative was asked for"
+            "torchgm differentiates log_prob twice, and its other results once (discretize too, "
+            "where its noise is singular); a higher derivative was asked for"
         )
 
     jvp = backward

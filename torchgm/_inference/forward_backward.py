@@ -51,10 +51,10 @@ class Innovations:
             lq(self.steps.array)[1],
         )
         n, k = Q_sqrt.shape[-2:]
-        v = W.shape[-1] - n - k  # the columns of W belong to v, to e and to w
-        self.W = hstack(W[..., :v], W[..., v + n :])
+        v = W.shape[-1] - n - k  # the columns of W belong to e, to w and to v
+        self.W = W[..., n:]
         self.J = self.steps.G @ Phi
-        self.F, self.E = Phi - K @ self.J, pad(Q_sqrt, left=v) - K @ self.W
+        self.F, self.E = Phi - K @ self.J, pad(Q_sqrt, right=v) - K @ self.W
 
     def _split_prior(self) -> tuple[LinearGaussian, Likelihood]:
         """`x_0` given `delta`, and the prior of `delta`.
