@@ -210,7 +210,8 @@ def test_works_where_gradients_are_off(nile, mode):
         (gm.nn.VAR(3, 1), np.ones((9, 2)), "obs_dim=3.* is 2"),
         (level(), np.array([1, math.inf]), "infinite"),
         (level(), pd.Series(range(5), [0, 1, 2.37, 3.1, 9.001]), "evenly spaced"),
-        (level(values={"level.variance": 0, "noise.variance": 0}), NILE, "singular"),
+        (level(frozen={"level.variance": 0, "noise.variance": 0}), NILE, "singular"),
+        (gm.nn.Structural(None, noise=False), NILE, "singular"),
     ],
 )
 def test_mistakes_are_explained(model, data, message):

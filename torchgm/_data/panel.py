@@ -142,7 +142,8 @@ class Panel:
         if not self.regular:
             raise DataError(
                 f"{self.source}: {model} needs evenly spaced times, but {self.unevenness}. Use a "
-                "continuous-time model, or move the times onto steps with data.frequency="
+                "continuous-time model such as model=matern, or move the times onto steps "
+                "with data.frequency="
             )
 
     def select(self, rows: Sequence[int] | Tensor) -> Panel:

@@ -64,9 +64,10 @@ def fit(
 def _maximise(
     model: StateSpaceModel, panel: Panel, max_steps: int, tolerance: float
 ) -> tuple[list[str], list[int]]:
-    if not model.num_free_parameters:
-        return ["converged"] * (model.num_series or 1), [0] * (model.num_series or 1)
     y, inputs, dt = arguments(model, panel)
+    if not model.num_free_parameters:
+        model(y, inputs=inputs, dt=dt)  # raises if the frozen values have no likelihood
+        return ["converged"] * (model.num_series or 1), [0] * (model.num_series or 1)
     objective = Objective(model, y, inputs, dt)
     optimizer = LBFGS(
         model.parameters(), num_problems=model.num_series, max_steps=max_steps, tolerance=tolerance
