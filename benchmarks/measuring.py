@@ -44,6 +44,8 @@ def disagreement(ours: Measurement, theirs: Measurement) -> float:
 
 
 def _measure_here(library: str, jobs: list[Job], method: Method) -> dict[Job, Measurement]:
+    if library == "cuthbert":
+        os.environ["NPROC"] = "1"  # on a batch, its gradient deadlocks XLA's pool of two threads
     contender = importlib.import_module(f"contenders.{library}")
     fastest: dict[Job, Measurement] = {}
     for job in jobs:
