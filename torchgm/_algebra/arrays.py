@@ -58,9 +58,14 @@ def matmul(A: Tensor, B: Tensor) -> Tensor:
     return A @ B
 
 
+def widely_shared(A: Tensor, x: Tensor) -> bool:
+    """Whether each matrix `[..., d, k]` meets so many vectors `[..., j]` that sharing it pays."""
+    return 16 * A.shape[:-2].numel() < x.shape[:-1].numel()
+
+
 def matvec(A: Tensor, x: Tensor) -> Tensor:
     """`A x`: `[..., d, k]` and `[..., k]` to `[..., d]`."""
-    if 16 * A.shape[:-2].numel() < x.shape[:-1].numel():
+    if widely_shared(A, x):
         return torch.einsum("...dk,...k->...d", A, x)  # one large product; `@` would copy `A`
     return (A @ x.unsqueeze(-1)).squeeze(-1)
 

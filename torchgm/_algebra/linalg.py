@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays import diagonal, eye, hstack, matvec, pad, row_norms, vstack, widen
+from .arrays import diagonal, eye, hstack, matvec, pad, row_norms, vstack, widely_shared, widen
 from .transforms import differentiated, forward_rule, last_derivative
 
 
@@ -127,8 +127,8 @@ def compress(Z: Tensor) -> Tensor:
 
 def compress_rows(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """`[A, b]` in `n + 1` rows with the same Gram matrix, from `[..., r, n]` and `[..., r]`."""
-    (r, n), shared = A.shape[-2:], 16 * A.shape[:-2].numel() < b.shape[:-1].numel()
-    if not shared or r < n or differentiated(A, b):
+    r, n = A.shape[-2:]
+    if not widely_shared(A, b) or r < n or differentiated(A, b):
         rows = compress(hstack(A, b.unsqueeze(-1)).mT).mT
         return rows[..., :-1], rows[..., -1]
     # One factorisation serves every `b`, and the result stays shared.

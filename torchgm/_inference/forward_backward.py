@@ -45,11 +45,8 @@ class Innovations:
             undetermined(self.delta, self.chain.initial, batch),
         )
 
-        (Phi, Q_sqrt, _), K, W = (
-            self.chain.transition._parts(),
-            self.steps.K,
-            lq(self.steps.array)[1],
-        )
+        Phi, Q_sqrt, _ = self.chain.transition._parts()
+        K, W = self.steps.K, lq(self.steps.array)[1]
         n, k = Q_sqrt.shape[-2:]
         v = W.shape[-1] - n - k  # the columns of W belong to e, to w and to v
         self.W = W[..., n:]
