@@ -1,4 +1,4 @@
-"""Time one library in a process of its own, and compare what two libraries computed."""
+"""Time each library in a process of its own, and compare what two libraries computed."""
 
 import importlib
 import multiprocessing
@@ -7,6 +7,8 @@ import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +16,12 @@ from contenders import Call
 from workloads import WORKLOADS
 
 Job = tuple[str, str]  # task, workload
-SLOW = 4.0  # seconds; warming up no longer matters to a call that takes this long
+TURNS = 9
+SLOW = 4.0  # seconds; a call that takes this long is timed once, since warming up no longer matters
+PAUSE = 0.05  # seconds before a turn, in which the last library's threads stop spinning
 THREAD_COUNTS = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NPROC"  # last: XLA
+
+_variants: dict[str, Call] = {}  # of the job in hand, in a library's process
 
 
 class Measurement(NamedTuple):
@@ -28,12 +34,25 @@ class Method(NamedTuple):
     one_core: bool  # CPU time on one thread, which other work on the machine disturbs far less
 
 
-def measure(library: str, jobs: list[Job], method: Method) -> dict[Job, Measurement]:
-    """Run the jobs that `library` can do. Its threads end with its process, and slow no other."""
+def measure(jobs: dict[str, list[Job]], method: Method) -> dict[str, dict[Job, Measurement]]:
+    """Run the jobs of each library that it can do, in its fastest variant.
+
+    The libraries take turns at each job, so that all meet the same changes in the machine's speed.
+    """
     if method.one_core:
         os.environ.update(dict.fromkeys(THREAD_COUNTS, "1"))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_measure_here, library, jobs, method).result()
+    measured: dict[str, dict[Job, Measurement]] = {library: {} for library in jobs}
+    with ExitStack() as stack:
+        context = multiprocessing.get_context("spawn")
+        processes = {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in jobs}
+        for job in dict.fromkeys(chain(*jobs.values())):
+            able = {name: process for name, process in processes.items() if job in jobs[name]}
+            for (library, variant), found in _take_turns(able, job, method).items():
+                line = f"{library:12}{job[0]:10}{job[1]:12}{variant:14}{found.seconds * 1e3:12.3f}"
+                print(line, "ms", file=sys.stderr, flush=True)
+                if found.seconds <= measured[library].get(job, found).seconds:
+                    measured[library][job] = found
+    return measured
 
 
 def disagreement(ours: Measurement, theirs: Measurement) -> float:
@@ -43,39 +62,54 @@ def disagreement(ours: Measurement, theirs: Measurement) -> float:
     return float(np.nan_to_num(worst, nan=np.inf))
 
 
-def _measure_here(library: str, jobs: list[Job], method: Method) -> dict[Job, Measurement]:
+def _take_turns(
+    processes: dict[str, ProcessPoolExecutor], job: Job, method: Method
+) -> dict[tuple[str, str], Measurement]:
+    """For each library and variant, the median of its turns."""
+    first = {
+        (library, variant): found
+        for library, process in processes.items()
+        for variant, found in process.submit(_prepare, library, job, method).result().items()
+    }
+    # A first call of ours may compile, so it is never the one that counts.
+    turns: dict[tuple[str, str], list[float]] = {
+        key: [] for key, found in first.items() if found.seconds < SLOW or key[0] == "torchgm"
+    }
+    for _ in range(TURNS):
+        for (library, variant), times in turns.items():
+            time.sleep(PAUSE)
+            times.append(processes[library].submit(_turn, variant, method).result())
+    return first | {
+        key: Measurement(statistics.median(times), first[key].results)
+        for key, times in turns.items()
+    }
+
+
+def _prepare(library: str, job: Job, method: Method) -> dict[str, Measurement]:
+    """In a library's process: keep the variants of a job, and make the first call of each."""
     if library == "cuthbert":
         os.environ["NPROC"] = "1"  # on a batch, its gradient deadlocks XLA's pool of two threads
+    task, workload = job
     contender = importlib.import_module(f"contenders.{library}")
-    fastest: dict[Job, Measurement] = {}
-    for job in jobs:
-        task, workload = job
-        for variant, call in contender.prepare(WORKLOADS[workload].build(), task).items():
-            # A first call of ours may compile, so it is never the one that counts.
-            seconds, results = _time(call, method, always_warm=library == "torchgm")
-            line = f"{library:12}{task:10}{workload:12}{variant:14}{seconds * 1e3:12.3f} ms"
-            print(line, file=sys.stderr, flush=True)
-            if job not in fastest or seconds < fastest[job].seconds:
-                fastest[job] = Measurement(seconds, _comparable(results))
-    return fastest
+    _variants.clear()
+    _variants.update(contender.prepare(WORKLOADS[workload].build(), task))
+    timed = {variant: _timed(call, method) for variant, call in _variants.items()}
+    return {key: Measurement(seconds, _comparable(x)) for key, (seconds, x) in timed.items()}
 
 
-def _time(call: Call, method: Method, always_warm: bool) -> tuple[float, dict[str, Any]]:
-    """The median of the warm calls that fill the budget: three or more, unless they are slow."""
+def _turn(variant: str, method: Method) -> float:
+    """In a library's process: the median of the calls that fill one turn."""
+    times: list[float] = []
+    while sum(times) < method.budget / TURNS:
+        times.append(_timed(_variants[variant], method)[0])
+    return statistics.median(times)
+
+
+def _timed(call: Call, method: Method) -> tuple[float, dict[str, Any]]:
     clock = time.process_time if method.one_core else time.perf_counter
     start = clock()
     results = call()
-    first = clock() - start
-    if first > SLOW and not always_warm:
-        return first, results
-    times: list[float] = []
-    spent = 0.0
-    while spent < method.budget or (len(times) < 3 and spent < SLOW):
-        start = clock()
-        call()
-        times.append(clock() - start)
-        spent += times[-1]
-    return statistics.median(times), results
+    return clock() - start, results
 
 
 def _comparable(results: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -89,11 +89,8 @@ def tabulate(task: str, workloads: list[str], measured: dict[str, dict[Job, Meas
 
 def main() -> None:
     arguments = parse_arguments()
-    measured = {
-        library: measure(library, jobs, Method(arguments.seconds, arguments.one_core))
-        for library in arguments.libraries
-        if (jobs := jobs_of(library, arguments))
-    }
+    jobs = {name: own for name in arguments.libraries if (own := jobs_of(name, arguments))}
+    measured = measure(jobs, Method(arguments.seconds, arguments.one_core))
     tables = [tabulate(task, arguments.workloads, measured) for task in arguments.tasks]
     tables = [table for table in tables if table.rows]
     if not tables:
