@@ -46,8 +46,7 @@ class Likelihood:
         if not isinstance(other, Likelihood):
             return NotImplemented
         expect_axes("C_bar of the right factor", other.C_bar, "r", self.C_bar.shape[-1])
-        C_bar, y_bar = vstack(self.C_bar, other.C_bar), cat([self.y_bar, other.y_bar], -1)
-        return Likelihood(C_bar, y_bar, self.log_c + other.log_c)._compressed()
+        return product(self, other)._compressed()
 
     def _compressed(self) -> "Likelihood":
         return Likelihood(*compress_rows(self.C_bar, self.y_bar), self.log_c)
@@ -77,3 +76,9 @@ class Likelihood:
         """
         solved = self._solved()
         return Gaussian(solved.mean, solved.cov_sqrt)
+
+
+def product(*factors: Likelihood) -> Likelihood:
+    """The pointwise product, with the rows of all its factors."""
+    C_bar, y_bar, log_c = zip(*(h._parts() for h in factors), strict=True)
+    return Likelihood(vstack(*C_bar), cat(y_bar, -1), sum(log_c[1:], log_c[0]))

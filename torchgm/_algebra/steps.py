@@ -82,8 +82,7 @@ class Update(NamedTuple):
 
     likelihood: Likelihood  # of the input
     posterior: LinearGaussian  # of the output, given the input and the evidence
-    array: Tensor  # [..., r, k + l], [H Q^{1/2}, N]
-    S: Tensor  # [..., r, r], its lower triangular factor
+    S: Tensor  # [..., r, r], the lower triangular factor of `noise_array`
     G: Tensor  # [..., r, n], S^-1 H
     K: Tensor  # [..., n, r], the gain of the whitened residual
 
@@ -95,7 +94,7 @@ def condition(law: LinearGaussian, evidence: Evidence) -> Update:
     S, K, noise_sqrt = eliminate(array, pad(Q_sqrt, right=evidence.N.shape[-1]))
     G, h = _whitened(law, evidence, S)
     posterior = LinearGaussian(Phi - K @ h.C_bar, noise_sqrt, u + matvec(K, h.y_bar))
-    return Update(h, posterior, array, S, G, K)
+    return Update(h, posterior, S, G, K)
 
 
 def compose(first: LinearGaussian, second: LinearGaussian) -> LinearGaussian:

@@ -64,6 +64,7 @@ class Augmented(NamedTuple):
 
     laws: LinearGaussian  # x_t given delta and y_{1:t}, t = 0..T
     steps: Update  # its likelihoods are those of delta, given each y_t and the earlier ones
+    array: Tensor  # their `noise_array`
     gathered: Likelihood  # of delta, given y_{1:t}, t = 0..T
     scale: Tensor  # for the rank of `gathered`
 
@@ -78,7 +79,8 @@ def run(recursions: ModuleType, chain: Chain, start: LinearGaussian) -> Augmente
     times = Likelihood.__mul__
     gathered = scan(times, times, nothing, steps.likelihood, chain.length)
     scale = column_scale(steps.G, predicted.matrix).square().cumsum(0).sqrt()
-    return Augmented(laws, steps, gathered, concatenate(torch.zeros_like(scale[:1]), scale))
+    scale = concatenate(torch.zeros_like(scale[:1]), scale)
+    return Augmented(laws, steps, noise_array(predicted, seen), gathered, scale)
 
 
 def collapse(chain: Chain, augmented: Augmented, basis: Tensor) -> tuple[Gaussian, FlatPosterior]:

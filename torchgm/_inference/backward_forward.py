@@ -17,9 +17,7 @@ from .._algebra.steps import (
     bayes,
     compose,
     compressed,
-    condition,
     pull_back,
-    stacked,
 )
 from .._algebra.transforms import anywhere
 from . import gradient
@@ -64,12 +62,9 @@ class _Passes:
     def __init__(self, recursions: ModuleType, problem: Problem, batch: torch.Size) -> None:
         self.recursions, self.batch = recursions, batch
         self.chain = Chain.of(problem, batch)
-        futures = recursions.likelihoods(self.chain)
+        futures, self.steps = recursions.backward(self.chain)
         self.start = bayes(self.chain.initial, take(futures, 0))
         self.verdict = _verdict(self.chain, batch, self.start, peak(futures).amax(0))
-        # With the likelihoods known, the steps no longer wait for one another.
-        transition, seen = self.chain.step()
-        self.steps = condition(transition, stacked(seen, take(futures, slice(1, None))))
 
     @cached_property
     def marginals(self) -> Gaussian:

@@ -36,7 +36,8 @@ class Innovations:
     def __init__(self, problem: Problem, batch: torch.Size) -> None:
         self.batch, self.chain = batch, Chain.of(problem, batch)
         self.start, prior = self._split_prior()
-        self.laws, self.steps, gathered, scale = augmented.run(sequential, self.chain, self.start)
+        filtered = augmented.run(sequential, self.chain, self.start)
+        self.laws, self.steps, array, gathered, scale = filtered
         scale = scale[-1] + prior.C_bar.sum(-2)
         self.delta = integrate(take(gathered, -1) * prior, scale)
         self.verdict = (
@@ -46,7 +47,7 @@ class Innovations:
         )
 
         Phi, Q_sqrt, _ = self.chain.transition._parts()
-        K, W = self.steps.K, lq(self.steps.array)[1]
+        K, W = self.steps.K, lq(array)[1]
         n, k = Q_sqrt.shape[-2:]
         v = W.shape[-1] - n - k  # the columns of W belong to e, to w and to v
         self.W = W[..., n:]

@@ -18,7 +18,7 @@ from .risk import peak, risk
 
 
 def _likelihoods(job: Job) -> Likelihood:
-    return job.torch_engine().recursions.likelihoods(job.chain())
+    return job.torch_engine().recursions.backward(job.chain())[0]
 
 
 def two_filter(job: Job) -> Gaussian:

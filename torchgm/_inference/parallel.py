@@ -9,24 +9,28 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._algebra.gaussian import Gaussian
-from .._algebra.likelihood import Likelihood
+from .._algebra.likelihood import Likelihood, product
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import (
+    Update,
     as_evidence,
     compose,
     compressed,
     condition,
     propagate,
     pull_back,
+    stacked,
     trimmed,
 )
 from . import sequential
-from .chain import Chain, flip
+from .chain import Chain, concatenate, flip, take, tree_map
 from .risk import grew, peak, risk
-from .scan import fold, scan
+from .scan import fold, interleave, scan
 
 # The value alone works through blocks of about this many numbers, so its memory is bounded.
 BLOCK = 2**23
+# A join costs three steps, so stretches of this many are taken step by step, all side by side.
+STRETCH = 4
 
 
 class Segment(NamedTuple):
@@ -36,9 +40,20 @@ class Segment(NamedTuple):
     transition: LinearGaussian  # x_t given x_s and y_{s+1:t}
 
 
-def _segments(chain: Chain, steps: slice = slice(None)) -> Segment:
-    update = condition(*chain.step(steps))
-    return Segment(update.likelihood, update.posterior)
+def _narrowed(law: LinearGaussian, squares: int) -> LinearGaussian:
+    """`law`, compressed if its noise is wider than so many squares."""
+    n, k = law.noise_sqrt.shape[-2:]
+    return compressed(law) if k > squares * n else law
+
+
+def _segments(chain: Chain, start: int, stop: int, size: int) -> Segment:
+    """Each stretch of `size` steps, by a forward filter that is given the state before it."""
+    updates: list[Update] = []
+    for first in range(start, start + size):
+        law, seen = chain.step(slice(first, stop, size))
+        updates.append(condition(compose(updates[-1].posterior, law) if updates else law, seen))
+    h = product(*(update.likelihood for update in updates))
+    return Segment(h._compressed() if size > 1 else h, _narrowed(updates[-1].posterior, 1))
 
 
 def _chained(first: LinearGaussian, second: LinearGaussian) -> LinearGaussian:
@@ -75,33 +90,53 @@ class _Joiner:
         return self.forward(first, second)
 
 
-def likelihoods(chain: Chain) -> Likelihood:
-    """`h_{t+1:T|t}` for `t = 0..T`."""
-    join, segments = _Joiner(chain).backward, flip(_segments(chain))
-    return flip(scan(join, _step_back, chain.nothing_seen(), segments, chain.length))
+def backward(chain: Chain) -> tuple[Likelihood, Update]:
+    """`h_{t+1:T|t}` for `t = 0..T`, and each step given all the data from it on."""
+    T, nothing = chain.length, chain.nothing_seen()
+    size = STRETCH if T > STRETCH else 1
+    count = (T - 1) // size  # the first stretch may be short, and nothing needs it as a segment
+    h = take(nothing, None)
+    if count:
+        segments = flip(_segments(chain, T - count * size, T, size))
+        h = flip(scan(_Joiner(chain).backward, _step_back, nothing, segments, count))
+
+    # From the end of every stretch at once, back to its start.
+    found = {}
+    for last in range(T - 1, T - 1 - size, -1):
+        transition, seen = chain.step(slice(last % size, None, size))
+        update = condition(transition, stacked(seen, take(h, slice(-(last // size + 1), None))))
+        h = update.likelihood._compressed()
+        found[last % size] = h, update
+    futures, updates = tree_map(interleave, *(found[phase] for phase in range(size)))
+    return concatenate(futures, take(nothing, None)), updates
 
 
 def initial_likelihood(chain: Chain) -> tuple[Likelihood, Tensor]:
     """`h_{1:T|0}`, and the `peak` on the way to it."""
-    h, joiner = chain.nothing_seen(), _Joiner(chain)
-    block = max(BLOCK // max(chain.series * sum(chain.observation.matrix.shape[-2:]) ** 2, 1), 2)
-    for stop in range(chain.length, 0, -block):
-        start = max(stop - block, 0)
-        segments = flip(_segments(chain, slice(start, stop)))
-        h = fold(joiner.backward, _step_back, h, segments, stop - start)
-        joiner.peak = joiner.peak.maximum(peak(h))
+    h, joiner, stop = chain.nothing_seen(), _Joiner(chain), chain.length
+    block = BLOCK // max(chain.series * sum(chain.observation.matrix.shape[-2:]) ** 2, 1)
+    while size := min(STRETCH, stop):
+        count = max(min(block, stop) // size, 1)
+        segments = flip(_segments(chain, stop - count * size, stop, size))
+        h = fold(joiner.backward, _step_back, h, segments, count)
+        joiner.peak, stop = joiner.peak.maximum(peak(h)), stop - count * size
     return h, joiner.peak
 
 
 def marginals(initial: Gaussian, transitions: LinearGaussian) -> Gaussian:
     """The laws of `x_0..x_T` in a Markov chain."""
-    return scan(_chained, propagate, initial, transitions, len(transitions.matrix))
+
+    def join(first: LinearGaussian, second: LinearGaussian) -> LinearGaussian:
+        return _narrowed(compose(first, second), 2)  # one wide QR costs less than three narrow
+
+    return scan(join, propagate, initial, transitions, len(transitions.matrix))
 
 
 def filtered(chain: Chain, start: LinearGaussian) -> LinearGaussian:
     """The laws of `x_t` given `y_{1:t}` and the input of `start`, for `t = 0..T`."""
     joiner = _Joiner(chain)
-    laws = scan(joiner.forward, _step_forward, compressed(start), _segments(chain), chain.length)
+    segments = _segments(chain, 0, chain.length, 1)
+    laws = scan(joiner.forward, _step_forward, compressed(start), segments, chain.length)
     # Segments hold likelihoods of the future, so they share the backward pass's blind spot.
     if grew(risk(joiner.peak, chain, start.noise_sqrt), chain):
         return sequential.filtered(chain, start)

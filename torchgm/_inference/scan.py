@@ -25,9 +25,12 @@ def _pairs(join: Callable[[Element, Element], Element], elements: Element, count
     return join(_some(elements, slice(0, count - 1, 2)), _some(elements, slice(1, count, 2)))
 
 
-def _interleave(even: Tensor, odd: Tensor) -> Tensor:
-    pairs = torch.stack(torch.broadcast_tensors(even[: len(odd)], odd), 1).flatten(0, 1)
-    return pairs if len(even) == len(odd) else cat([pairs, even[-1:]], 0)
+def interleave(*parts: Tensor) -> Tensor:
+    """One step of each part in turn. The first few may have one step more than the last."""
+    rounds = len(parts[-1])
+    whole = torch.stack(torch.broadcast_tensors(*(x[:rounds] for x in parts)), 1).flatten(0, 1)
+    rest = [x[rounds:] for x in parts if len(x) > rounds]
+    return cat([whole, *rest], 0) if rest else whole
 
 
 def scan(
@@ -42,7 +45,7 @@ def scan(
     if count > 1:
         even = scan(join, apply, seed, _pairs(join, elements, count), count // 2)
     odd = apply(take(even, slice((count + 1) // 2)), _some(elements, slice(0, count, 2)))
-    return tree_map(_interleave, even, odd)
+    return tree_map(interleave, even, odd)
 
 
 def fold(

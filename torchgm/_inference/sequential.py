@@ -12,12 +12,12 @@ from torch import Tensor
 from .._algebra.gaussian import Gaussian
 from .._algebra.likelihood import Likelihood
 from .._algebra.linear_gaussian import LinearGaussian
-from .._algebra.steps import compose, compressed, condition, propagate, pull_back, stacked
+from .._algebra.steps import Update, compose, compressed, condition, propagate, pull_back, stacked
 from .chain import Chain, stack, take
 from .risk import peak
 
 
-def _backward(chain: Chain) -> Iterator[Likelihood]:
+def _likelihoods(chain: Chain) -> Iterator[Likelihood]:
     h = chain.nothing_seen()
     for t in reversed(range(chain.length)):
         transition, seen = chain.step(t)
@@ -25,15 +25,18 @@ def _backward(chain: Chain) -> Iterator[Likelihood]:
         yield h
 
 
-def likelihoods(chain: Chain) -> Likelihood:
-    """`h_{t+1:T|t}` for `t = 0..T`."""
-    return stack([chain.nothing_seen(), *_backward(chain)][::-1])
+def backward(chain: Chain) -> tuple[Likelihood, Update]:
+    """`h_{t+1:T|t}` for `t = 0..T`, and each step given all the data from it on."""
+    futures = stack([chain.nothing_seen(), *_likelihoods(chain)][::-1])
+    # With the likelihoods known, the steps no longer wait for one another.
+    transition, seen = chain.step()
+    return futures, condition(transition, stacked(seen, take(futures, slice(1, None))))
 
 
 def initial_likelihood(chain: Chain) -> tuple[Likelihood, Tensor]:
     """`h_{1:T|0}`, and the `peak` on the way to it. Nothing is kept for each step."""
     largest = peak(chain.nothing_seen())
-    for h in _backward(chain):
+    for h in _likelihoods(chain):
         largest = largest.maximum(peak(h))
     return h, largest
 
