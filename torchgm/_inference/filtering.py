@@ -1,6 +1,7 @@
 """The forward filter and its result."""
 
 import math
+import sys
 
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from .backward_forward import BackwardForward
 from .chain import batch_first, take
 from .dispatch import Job
 from .results import Marginals, lazy
+from .risk import exceeds
 
 # A flat prior is exchanged for a proper one once `delta` is known this evenly. Any sooner, its
 # huge variances would cost later steps their digits.
@@ -24,7 +26,7 @@ def _proper(job: Job) -> tuple[Gaussian, Tensor]:
     problem, engine = job.problem, job.choose(differentiated(*job.problem))
     if not isinstance(engine, BackwardForward):
         result = engine.filter(problem, job.batch)
-        if result.risk.isfinite().all():
+        if not exceeds(result.risk, sys.float_info.max):
             return Gaussian(result.mean, result.cov_sqrt), result.log_likelihoods
     diagnosis.check(problem, job.batch)
     result = job.torch_engine().filter(problem, job.batch)

@@ -15,7 +15,6 @@ from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import propagate
 from .._algebra.transforms import as_written, autocasting, full_precision
 from . import diagnosis, filtering, loss, paths, prediction, shapes
-from .chain import tree_map
 from .dispatch import ENGINES, Job
 from .filtering import Filter
 from .first_state import prior_as_first_step
@@ -145,7 +144,7 @@ class GaussMarkov(Distribution):
     def _snapshot(self, y: Tensor, horizon: int = 0) -> Job:
         """A job on copies, for a result that computes more after an optimiser has moved on."""
         job = self._job(y, horizon)
-        return job._replace(problem=tree_map(Tensor.clone, job.problem))
+        return Job(Problem._make(x if x is None else x.clone() for x in job.problem), *job[1:])
 
     @as_written
     def log_prob(self, y: Tensor) -> Tensor:

@@ -38,7 +38,6 @@ class Posterior(Marginals):
     Where noise is singular the path lies on a subspace, and each step's density is taken there.
 
     Attributes:
-        initial: The law of `x_0`.
         log_likelihood: `[...]`.
     """
 
@@ -60,8 +59,12 @@ class Posterior(Marginals):
             self._x = futures.two_filter(self._job)
 
         self._states = self._law(self._x, self._steps)
-        self.initial = paths.at(self._states, 0) if prior_on_first else self._law(self._x0)
-        self.log_likelihood = result.value.to(self._dtype)
+        self.log_likelihood = self._public(result.value)
+
+    @lazy
+    def initial(self) -> Gaussian:
+        """The law of `x_0`."""
+        return paths.at(self._states, 0) if self._prior_on_first else self._law(self._x0)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._algebra.gaussian import Gaussian
 from .._algebra.linalg import entrywise
 from .._algebra.transforms import as_written
-from .chain import Tree, cast, tree_map
+from .chain import Tree, tree_map
 
 R = TypeVar("R")
 
@@ -33,17 +33,20 @@ class Result:
         self._batch, self._dtype = batch, dtype
         self._grad, self._inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
+    def _fitted(self, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+        x = x if x.dtype == self._dtype else x.to(self._dtype)
+        return x if x.shape == shape else x.expand(shape)
+
     def _public(self, tree: Tree) -> Tree:
         """In the user's dtype and with every batch axis, where each is there at least in size 1."""
         axes = len(self._batch)
-        return tree_map(lambda x: x.to(self._dtype).expand(self._batch + x.shape[axes:]), tree)
+        return tree_map(lambda x: self._fitted(x, self._batch + x.shape[axes:]), tree)
 
     def _law(self, x: Gaussian, *steps: int) -> Gaussian:
         """A law with a triangular factor, over the batch and so many steps, as the user sees it."""
-        shape, d = (*self._batch, *steps), x.mean.shape[-1]
-        mean, L, B = cast((x.mean, entrywise(x.cov_sqrt), x.flat_basis), self._dtype)
-        basis = None if B is None else B.expand(*shape, d, -1)
-        return Gaussian(mean.expand(*shape, d), L.expand(*shape, d, d), basis)
+        shape, L, B = (*self._batch, *steps, x.mean.shape[-1]), entrywise(x.cov_sqrt), x.flat_basis
+        basis = None if B is None else self._fitted(B, (*shape, B.shape[-1]))
+        return Gaussian(self._fitted(x.mean, shape), self._fitted(L, (*shape, shape[-1])), basis)
 
 
 class Marginals(Result):

@@ -34,8 +34,9 @@ def risk(peaks: Tensor, chain: Chain, *more: Tensor) -> Tensor:
 
 def exceeds(risks: Tensor, limit: float | Tensor) -> bool:
     """Whether any risk is above the limit, or NaN."""
-    if risks.numel() == 1 and isinstance(limit, float) and not transformed():
-        return not risks.item() <= limit  # a small problem would notice two more tensors
+    if isinstance(limit, float) and risks.ndim < 2 and risks.numel() < 2000 and not transformed():
+        # A quick call would notice each of torch's operations.
+        return not all(map(limit.__ge__, risks.tolist() if risks.ndim else [risks.item()]))
     within = risks <= limit
     return anywhere(~within) if transformed() else not within.all()
 

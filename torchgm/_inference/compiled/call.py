@@ -24,6 +24,7 @@ class Field(NamedTuple):
     data: Reals = 0
     present: int = 0
     adds: int = 0  # whether writing adds to what is there
+    share: int = 0  # where series add to the same entries, each share has a copy of its own
     strides: Integers = 0  # of the batch axes
     step: int = 0
     down: int = 0
@@ -73,18 +74,9 @@ class Fields(NamedTuple):
     delta_cov_sqrt: Field
 
 
-# The kernel's memory begins with a line of words: the next share that no thread has taken, the
-# number of shares, and the bytes of each. The shares follow, and each begins with its `Call`.
-HEADER_WORDS = 8
-
-
 class Call(NamedTuple):
-    """One thread's share of a task."""
+    """A task, on tensors of certain shapes and strides."""
 
-    outcome: int
-    first: int  # its series are first..last-1
-    last: int
-    memory: int  # the bytes that begin with this record
     task: int
     group: int  # how many series are in hand at once
     block: int  # the most steps that are taken at once
@@ -102,3 +94,18 @@ class Call(NamedTuple):
     row_by_row: int  # whether it is also so large that the step takes one row at a time
     may_whiten: int  # whether whitening by R first would save work
     fields: Fields
+
+
+class Order(NamedTuple):
+    """One run of a `Call`. The address of each tensor follows, and then each share's outcome."""
+
+    threads_come: int  # these two count up from zero
+    shares_taken: int
+    memory: int  # the address of a block for each thread,
+    bytes: int  # and the size of each
+    threads: int
+    shares: int
+    bounds: Integers  # the first series of each share, and the end of the last
+    call: Integers
+    tensors: int
+    places: Integers  # the word of the `Call` that takes each address

@@ -2,7 +2,6 @@
 
 from itertools import compress
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +40,14 @@ def _solve(
     return value, risk + 0 * value, undetermined(delta, problem.initial(), batch), outputs
 
 
+def _common(weight: Tensor) -> float | None:
+    """The weight of every series, or None if they differ."""
+    if weight.numel() == 1:
+        return weight.item()
+    weights = weight.numpy(force=True)
+    return weights.item(0) if (weights == weights.item(0)).all() else None
+
+
 class _Pullback:
     """The gradient of the plain sum comes with the value, while the tape is still in the cache.
 
@@ -57,20 +64,20 @@ class _Pullback:
         fields = compress(zip(Problem._fields, self.problem, strict=True), self.wanted)
         return all(x is not None and x.shape[: -_INNER[name]] == self.batch for name, x in fields)
 
-    def _gradients(self, weights: np.ndarray) -> list[Tensor]:
-        equal = weights.size == 1 or (weights == weights.item(0)).all()
-        if not (self.unused and (equal or self._each_has_its_own())):
-            weight = torch.from_numpy(weights)
+    def _gradients(self, weight: Tensor) -> list[Tensor]:
+        common = _common(weight)
+        if not (self.unused and (common is not None or self._each_has_its_own())):
+            weight = weight.resolve_neg()
             return _solve(GRADIENT, self.problem, self.batch, self.wanted, weight=weight)[3]
         gradients = self.unused.pop()
-        if not equal or weights.item(0) != 1:
+        if common != 1:
             for gradient in gradients:
-                shape = weights.shape + (1,) * (gradient.ndim - weights.ndim)
-                gradient *= weights.item(0) if equal else torch.from_numpy(weights).reshape(shape)
+                shape = weight.shape + (1,) * (gradient.ndim - weight.ndim)
+                gradient *= weight.reshape(shape) if common is None else common
         return gradients
 
     def __call__(self, weight: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = iter(self._gradients(weight.numpy(force=True)))
+        gradients = iter(self._gradients(weight))
         return tuple([next(gradients) if want else None for want in self.wanted])
 
 

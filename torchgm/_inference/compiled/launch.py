@@ -1,6 +1,7 @@
 """Runs the kernel on tensors, in as many threads as torch may use."""
 
 import threading
+from array import array
 from collections.abc import Callable
 
 import numpy as np
@@ -8,85 +9,49 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from .call import DONE, GAPS_DIFFER, HEADER_WORDS
+from .call import DONE, GAPS_DIFFER
 from .library import kernel
-from .plan import TAPE_BYTES, Output, Plan, Request, plan
+from .plan import TAPE_BYTES, Plan, Request, plan
 from .threads import run_in_threads
 
-FIRST_BYTES = 2**16  # enough for a share to work out how much it needs
-KEPT_BYTES = 2 * TAPE_BYTES  # fresh pages are slow, so each share keeps so much between calls
+FIRST_BYTES = 2**16  # enough for a thread to work out how much it needs
+KEPT_BYTES = 2 * TAPE_BYTES  # fresh pages are slow, so each thread keeps so much between calls
 
 
 class _Memory:
-    """A header, and so many shares of so many bytes, all on the boundaries of cache lines."""
+    """So many blocks of so many bytes, on the boundaries of cache lines."""
 
     def __init__(self, count: int, size: int) -> None:
-        self.count, self.size = count, size
-        block = np.empty(2 * HEADER_WORDS + count * size // 8, np.int64)
-        words = block[-block.ctypes.data % 64 // 8 :]
-        self.address, self.header = words.ctypes.data, words[:HEADER_WORDS]
-        self.shares = list(words[HEADER_WORDS:][: count * size // 8].reshape(count, -1))
+        self.count, self.size, self.owner = count, size, np.empty(count * size + 64, np.uint8)
+        self.address = self.owner.ctypes.data + 63 & -64
 
 
 _kept = threading.local()
 
 
-def _addresses(tensors: list[Tensor]) -> list[int]:
-    addresses = [x.data_ptr() for x in tensors]
+def _run(entry: Callable[[int], None], chosen: Plan, tensors: list[Tensor]) -> int:
+    addresses = list(map(Tensor.data_ptr, tensors))
     if 0 in addresses and any(x.numel() and not x.data_ptr() for x in tensors):
         raise TypeError(
             "the compiled engine needs tensors that hold their numbers in memory; "
             "for others, such as fake tensors, pass engine='parallel'"
         )
-    return addresses
-
-
-def _run_shares(entry: Callable[[int], None], chosen: Plan, tensors: list[list[Tensor]]) -> int:
-    count = len(tensors)
+    threads, shares = chosen.order.threads, chosen.order.shares
     # Taken out while in use: an interrupted call must not hand it to the next.
-    memory = vars(_kept).pop("memory", None) or _Memory(count, FIRST_BYTES)
-    if memory.count < count:
-        memory = _Memory(count, memory.size)
+    memory = vars(_kept).pop("memory", None) or _Memory(threads, FIRST_BYTES)
+    if memory.count < threads:
+        memory = _Memory(threads, memory.size)
     while True:
-        header, shares = memory.header, memory.shares[:count]
-        header[0], header[1], header[2] = 0, count, memory.size
-        for words, series, own in zip(shares, chosen.shares, tensors, strict=True):
-            words[: len(chosen.call)] = chosen.call
-            words[chosen.addresses] = _addresses(own)
-            words[1], words[2], words[3] = *series, memory.size
-        run_in_threads(entry, memory.address, count, (memory, chosen, tensors))
-        outcomes = [words.item(0) for words in shares]
+        order = array("q", [*chosen.order, *addresses, *[DONE] * shares])
+        order[2], order[3] = memory.address, memory.size
+        run_in_threads(entry, order.buffer_info()[0], threads, (order, memory, chosen, tensors))
+        outcomes = order[-shares:]
         if outcomes[0] <= DONE:
             break
         memory = _Memory(memory.count, outcomes[0])
     if memory.size <= KEPT_BYTES:
         _kept.memory = memory
     return GAPS_DIFFER if GAPS_DIFFER in outcomes else min(outcomes)
-
-
-def _new(output: Output, dtype: torch.dtype) -> Tensor:
-    make = np.zeros if output.adds else np.empty  # for small sizes, far quicker than torch's
-    return torch.from_numpy(make(output.shape, "d" if dtype is torch.float64 else "f"))
-
-
-def _run(
-    entry: Callable[[int], None], chosen: Plan, inputs: list[Tensor]
-) -> tuple[int, list[Tensor]]:
-    dtype = inputs[0].dtype
-    outputs = [_new(output, dtype) for output in chosen.outputs]
-    others = [
-        [
-            _new(output, dtype) if output.copies else x
-            for x, output in zip(outputs, chosen.outputs, strict=True)
-        ]
-        for _ in chosen.shares[1:]
-    ]
-    outcome = _run_shares(entry, chosen, [inputs + own for own in (outputs, *others)])
-    for own in others:
-        for total, part in zip(outputs, own, strict=True):
-            if part is not total:
-                total += part
-    return outcome, outputs
 
 
 def launch(
@@ -112,7 +77,17 @@ def launch(
             Request(task, batch, layouts, more, wanted, results, may_share, threads, compiled.width)
         )
         entry = compiled.across_series if chosen.across_series else compiled.along_rows
-        outcome, outputs = _run(entry, chosen, inputs)
+        # For small sizes, NumPy makes and sums arrays far quicker than torch.
+        arrays = [
+            (np.zeros if adds else np.empty)(shape, compiled.real)
+            for shape, adds, _ in chosen.outputs
+        ]
+        outputs = list(map(torch.from_numpy, arrays))
+        outcome = _run(entry, chosen, inputs + outputs)
         if outcome != GAPS_DIFFER:
             break
+    for i, output in enumerate(chosen.outputs):
+        if output.copies:
+            with np.errstate(all="ignore"):
+                outputs[i] = torch.from_numpy(arrays[i].sum(0))
     return outcome, outputs

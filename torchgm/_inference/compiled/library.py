@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 import torch
 
 _HERE = Path(__file__).parent
@@ -20,10 +21,11 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 class Kernel(NamedTuple):
-    """The two forms of the kernel. Each takes the address of its memory, and releases the GIL."""
+    """The two forms of the kernel. Each takes the address of an `Order`, and releases the GIL."""
 
     along_rows: Callable[[int], None]  # one set of matrices, and a register along each row
     across_series: Callable[[int], None]  # each lane of a register has a series' own matrices
+    real: np.dtype
     width: int  # reals in a register
     owner: llvm.ExecutionEngine  # of the code
 
@@ -126,7 +128,7 @@ def _load(dtype: torch.dtype) -> Kernel:
     along_rows, across_series = (
         function(engine.get_function_address(x)) for x in Kernel._fields[:2]
     )
-    return Kernel(along_rows, across_series, width, engine)
+    return Kernel(along_rows, across_series, np.dtype(real), width, engine)
 
 
 def kernel(dtype: torch.dtype) -> Kernel:

@@ -1,27 +1,28 @@
 """How a problem is laid before the kernel. This depends on shapes and strides alone."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..problem import PRIOR_AXES, STEP_AXES
-from .call import FILTER, VALUE, Call, Field, Fields, TransitionFields
+from .call import FILTER, VALUE, Call, Field, Fields, Order, TransitionFields
 
 TAPE_BYTES = 2**25  # for each thread; longer series go back to checkpoints
 MOST_SERIES = 128  # that share one recursion of the matrices
 BLOCK_REALS = 128  # in a row of a run, so that its data stay in the first cache
+BLOCK_STEPS = 12  # but at least so many steps, so that each series is read in whole cache lines
 LANE_ROWS = 48  # beyond this m + n, a register of series no longer fits in the second cache
 SPARE_ROWS = 16  # from m = 2 n + this, a diagonal R is taken a row at a time
 WHITENED_ROWS = 4  # with fewer observations, the joint step is the quicker
 THREAD_WORK = 500_000  # the multiply-adds for which it pays to wake a thread
+SHARES = 8  # the most for each thread. With several, a thread that is held up takes fewer
+COPIED_REALS = 2**14  # with more in the gradients that series share, each thread has just one
 
 Shape = tuple[int, ...]
 Layout = tuple[Shape, Shape]  # a tensor's shape and strides
-Shares = tuple[tuple[int, int], ...]  # each thread's first series, and the one after its last
 
 # Where each field of a `Problem` goes in `Fields`.
 PLACES = {
@@ -77,16 +78,14 @@ class Request(NamedTuple):
 class Output(NamedTuple):
     shape: Shape
     adds: bool  # it starts as zeros
-    copies: bool  # series add to the same entries, so each thread has a copy of its own
+    copies: bool  # its first axis has a copy for each share, and these are still to be summed
 
 
 class Plan(NamedTuple):
-    call: np.ndarray  # the words of a `Call`
-    addresses: np.ndarray  # which of them take the address of each input, then of each output
+    order: Order  # but for the memory
     outputs: tuple[Output, ...]  # the gradients, then the results
     across_series: bool
-    shares: Shares
-    tables: list[np.ndarray]  # that `call` points to
+    tables: list[np.ndarray]  # that `order` points to
 
 
 def _contiguous(shape: Shape) -> Layout:
@@ -112,10 +111,18 @@ def _words(record: Any) -> Iterator[Any]:
         yield from _words(member) if isinstance(member, tuple) else [member]
 
 
-def _arrange(request: Request, shared: bool, size: int, rows: int) -> tuple[bool, int, Shares]:
-    """Whether lanes hold series, how many series make a group, and each thread's share.
+class _Arrangement(NamedTuple):
+    across_series: bool
+    group: int
+    threads: int
+    bounds: list[int]
 
-    A series has so many `rows` over all its steps, in matrices of about this `size`.
+
+def _arrange(request: Request, shared: bool, size: int, rows: int, copied: int) -> _Arrangement:
+    """How the series are divided among lanes, groups and shares.
+
+    A series has so many `rows` over all its steps, in matrices of about this `size`. So many
+    reals are `copied` for each share.
     """
     series, width = math.prod(request.batch), request.width
     # Along rows, small matrices leave lanes empty too, so a half-empty register of series wins.
@@ -124,14 +131,16 @@ def _arrange(request: Request, shared: bool, size: int, rows: int) -> tuple[bool
     work = passes * series * rows * (size if shared else size**2)
     unit = width if shared or across else 1
     units = -(-series // unit)
-    threads = max(1, min(request.threads, units, work // THREAD_WORK))
-    bounds = [min(series, unit * (units * i // threads)) for i in range(threads + 1)]
+    shares = threads = max(1, min(request.threads, units, work // THREAD_WORK))
     group = unit
     if shared:
         largest = -(-units // threads)
         groups = -(-largest * width // MOST_SERIES)
         group = min(series, width * -(-largest // groups))
-    return across, group, tuple(pairwise(bounds))
+    elif threads > 1 and copied <= COPIED_REALS:
+        shares = min(SHARES * threads, units, work // THREAD_WORK)
+    bounds = [min(series, unit * (units * i // shares)) for i in range(shares + 1)]
+    return _Arrangement(across, group, threads, bounds)
 
 
 @lru_cache(maxsize=256)
@@ -145,6 +154,10 @@ def plan(request: Request) -> Plan:
     def by_series(name: str, layout: Layout) -> bool:
         return any(_strides(layout, *_axes(name), batch)[0])
 
+    def summed(name: str, layout: Layout) -> bool:
+        outer = _strides(layout, *_axes(name), batch)[0]
+        return any(size > 1 and not stride for size, stride in zip(batch, outer, strict=True))
+
     def columns(name: str) -> int:
         return given[name][0][-1] if name in given else 0
 
@@ -156,27 +169,36 @@ def plan(request: Request) -> Plan:
         )
     )
     row_by_row = "R_std" in given and m >= 2 * n + SPARE_ROWS
-    across, group, shares = _arrange(request, shared, 2 * n if row_by_row else m + n, T * (m + n))
+    common = {name: math.prod(x[0]) for name, x in gradients.items() if summed(name, x)}
+    across, group, threads, bounds = _arrange(
+        request, shared, 2 * n if row_by_row else m + n, T * (m + n), sum(common.values())
+    )
+    shares = len(bounds) - 1
 
     fields: dict[str, Field] = {}
-    tables = [np.array(batch or (1,), np.int64)]
+    tables: list[np.ndarray] = []
 
-    def describe(place: str, name: str, layout: Layout, adds: bool = False) -> None:
+    def table(numbers: Sequence[int]) -> int:
+        tables.append(np.array(numbers, np.int64))
+        return tables[-1].ctypes.data
+
+    def describe(place: str, name: str, layout: Layout, adds: bool = False, share: int = 0) -> None:
         outer, inner = _strides(layout, *_axes(name), batch)
-        tables.append(np.array(outer or (0,), np.int64))
-        fields[place] = Field(place, 0 not in layout[0], adds, tables[-1].ctypes.data, *inner)
+        fields[place] = Field(place, 0 not in layout[0], adds, share, table(outer or [0]), *inner)
 
     for name, layout in (*given.items(), *request.extras):
         describe(PLACES.get(name, name), name, layout)
     outputs = []
     for name, layout in gradients.items():
         (axes, timed), shape = _axes(name), layout[0]
-        outer, (step, _, _) = _strides(layout, axes, timed, batch)
-        copies = any(size > 1 and not stride for size, stride in zip(batch, outer, strict=True))
-        adds = copies or (timed and T > 1 and not step)
+        _, (step, _, _) = _strides(layout, axes, timed, batch)
+        adds, copies = (
+            name in common or (timed and T > 1 and not step),
+            name in common and shares > 1,
+        )
         stage, dot, field = PLACES[name].rpartition(".")
-        describe(f"{stage}{dot}d_{field}", name, layout, adds)
-        outputs.append(Output(shape, adds, copies and len(shares) > 1))
+        describe(f"{stage}{dot}d_{field}", name, layout, adds, common.get(name, 0))
+        outputs.append(Output((shares, *shape) if copies else shape, adds, copies))
     for name in request.results:
         lead = (1,) * len(batch) if shared and not (AXES[name] + "x").islower() else batch
         shape = (*lead, *({"t": T, "n": n, "q": q}[axis] for axis in AXES[name].lower()))
@@ -190,16 +212,12 @@ def plan(request: Request) -> Plan:
 
     others = (fields.get(name, Field()) for name in Fields._fields[2:])
     call = Call(
-        outcome=0,
-        first=0,
-        last=0,
-        memory=0,
         task=request.task,
         group=group,
-        block=max(1, min(T, BLOCK_REALS // group)),
+        block=min(T, max(BLOCK_STEPS, BLOCK_REALS // group)),
         tape_bytes=TAPE_BYTES,
-        axes=len(tables[0]),
-        batch=tables[0].ctypes.data,
+        axes=len(batch) or 1,
+        batch=table(batch or [1]),
         T=T,
         n=n,
         m=m,
@@ -213,6 +231,16 @@ def plan(request: Request) -> Plan:
         fields=Fields(stage_fields("prior"), stage_fields("steps"), *others),
     )
     words = list(_words(call))
-    addresses = np.array([words.index(place) for place in fields])
-    numbers = np.array([0 if isinstance(word, str) else word for word in words], np.int64)
-    return Plan(numbers, addresses, tuple(outputs), across, shares, tables)
+    order = Order(
+        threads_come=0,
+        shares_taken=0,
+        memory=0,
+        bytes=0,
+        threads=threads,
+        shares=shares,
+        bounds=table(bounds),
+        call=table([0 if isinstance(word, str) else word for word in words]),
+        tensors=len(fields),
+        places=table([words.index(place) for place in fields]),
+    )
+    return Plan(order, tuple(outputs), across, tables)

@@ -4,7 +4,7 @@ Steps are taken one at a time while `C_bar` still changes. Once it has converged
 same linear map of the data for as long as the matrices and the gaps repeat: those make a run.
 """
 
-from ..call import GRADIENT, VALUE
+from ..call import GRADIENT, SMOOTH, VALUE
 from ..toolchain.addresses import address_of
 from ..toolchain.language import routine
 from ..toolchain.loops import each
@@ -15,19 +15,29 @@ from .matrix import (
     columns_of,
     copy,
     copy_reals,
+    copy_reversed,
     padded,
     raise_peaks,
     rows_of,
     set_identity,
     shaped,
     span,
+    upside_down,
 )
 from .model import gather_residuals, load_step, repeats, safe_to_whiten, set_log_step
-from .products import add_product, multiply, recur, subtract_product, two_products
+from .products import add_product, recur, subtract_product
 from .steps import condition, new_update, push, select_seen
 from .tensors import gather_data
-from .triangular import adopt, clear_below_diagonal, same_triangle, solve, triangularize
-from .work import Stage, Update, Work, allocate, fetch, update_at
+from .triangular import (
+    adopt,
+    adopt_whole,
+    clear_below_diagonal,
+    same_triangle,
+    solve,
+    triangularize,
+    vanishes_from,
+)
+from .work import Stage, Update, Work, allocate, fetch
 
 
 @routine
@@ -51,10 +61,11 @@ def _account(w: Work, z: Matrix, kept: int, steps: int) -> None:
             peak = maximum(peak, magnitude(load(z.data + (i * z.down + j))))
         store(w.y_peak.data + j, peak)
     misfit = sums_of_squares(w, rows_of(z, kept, z.rows - kept)).data
-    log_c, log_step, pitch = w.log_c, w.log_step, w.pitch
-    for step in each(steps):
-        for s in each(w.count):
-            log_c[s] -= log_step[0 if lanes() == 1 else s] + 0.5 * misfit[step * pitch + s]
+    for s in each(w.count):
+        squares = 0.0
+        for step in each(steps):
+            squares += misfit[step * w.pitch + s]
+        w.log_c[s] -= steps * w.log_step[0 if lanes() == 1 else s] + 0.5 * squares
 
 
 @routine
@@ -77,14 +88,21 @@ def _rotate(w: Work, C_bar: Matrix, z: Matrix) -> Matrix:
 
 
 @routine
-def single_step(w: Work, s: Stage, t: int) -> Matrix:
-    """Pull the likelihood back through step `t`. Return the new `C_bar`, with junk below."""
-    update, inputs = new_update(w, s, w.columns), s.Phi.columns
+def _pull_back(w: Work, s: Stage, t: int) -> Update:
+    update = new_update(w, s, w.columns)
     update.steps = 1
-    gather_residuals(w, rows_of(update.z, 0, s.m), t, 1)
+    if s.m:
+        gather_residuals(w, rows_of(update.z, 0, s.m), t, 1)
     copy(rows_of(update.z, s.m, w.call.n), w.y_bar)
     condition(w, s, update, w.call.task == GRADIENT)
     _subtract_offsets(w, s, update, t)
+    return update
+
+
+@routine
+def single_step(w: Work, s: Stage, t: int) -> Matrix:
+    """Pull the likelihood back through step `t`. Return the new `C_bar`, with junk below."""
+    update, inputs = _pull_back(w, s, t), s.Phi.columns
     both = _rotate(w, update.C_bar, update.z)
     z = columns_of(both, padded(inputs), w.columns)
     copy(w.y_bar, rows_of(z, 0, inputs))
@@ -93,13 +111,16 @@ def single_step(w: Work, s: Stage, t: int) -> Matrix:
 
 
 @routine
-def _whitened_step(w: Work, t: int) -> Matrix:
-    """`single_step` in the paper's order, with fewer rows: absorb `y`, then the transition."""
+def _whitened_step(w: Work, t: int) -> None:
+    """`single_step` in the paper's order, with fewer rows: absorb `y`, then the transition.
+
+    It leaves `C_bar` square but not triangular.
+    """
     n, m, seen = w.call.n, w.call.m, push(w)
     rows = allocate(w, m, padded(m) + padded(n) + w.columns)
-    evidence = columns_of(rows, padded(m), padded(n) + w.columns)
     seen.Lam, seen.K_T = columns_of(rows, 0, m), rows_of(rows, 0, 0)
-    seen.C_bar, seen.z = columns_of(evidence, 0, n), columns_of(evidence, padded(n), w.columns)
+    seen.C_bar = columns_of(rows, padded(m), n)
+    seen.z = columns_of(rows, padded(m) + padded(n), w.columns)
     select_seen(w, seen.Lam)
     copy(seen.C_bar, rows_of(w.steps.H, 0, m))
     gather_residuals(w, seen.z, t, 1)
@@ -107,21 +128,36 @@ def _whitened_step(w: Work, t: int) -> Matrix:
     solve(N_T, rows)
     set_log_step(w, N_T, m)
 
-    both = shaped(w.scratch, n + m, evidence.columns)
-    z = columns_of(both, padded(n), w.columns)
-    copy(both, w.prior.H)
-    copy(z, w.y_bar)
-    copy(rows_of(both, n, m), evidence)
-    triangularize(both, n, n)
-    copy(w.whitened.H, columns_of(rows_of(both, 0, n), 0, n))
+    # In reverse order `H` comes out lower triangular, and so does `H Q^{1/2}` if `Q^{1/2}` is.
+    both = shaped(w.scratch, n + m, padded(n) + w.columns)
+    z, H = columns_of(both, padded(n), w.columns), columns_of(rows_of(both, 0, n), 0, n)
     if lanes() == 1:
-        clear_below_diagonal(w.whitened.H)
-    copy(w.y_bar, rows_of(z, 0, n))
+        clear(both)
+    copy_reversed(both, w.prior.H)
+    copy_reversed(rows_of(both, n, m), seen.C_bar)
+    copy(z, w.y_bar)
+    copy(rows_of(z, n, m), seen.z)
+    triangularize(both, n, 0)
+    for i in each(n):
+        for j in each(i + 1):
+            w.whitened.H[i, j] = H[n - 1 - i, n - 1 - j]
+    copy(w.y_bar, upside_down(rows_of(z, 0, n)))
     _account(w, z, n, 1)
 
-    C_bar = single_step(w, w.whitened, t)
-    update_at(w.last).whitened = True
-    return C_bar
+    update = _pull_back(w, w.whitened, t)
+    update.whitened = True
+    adopt_whole(w.prior.H, update.C_bar, w.peak)
+    copy(w.y_bar, update.z)
+    _account(w, update.z, n, 1)
+
+
+@routine
+def _make_triangular(w: Work) -> None:
+    """`C_bar`, as all but a whitened step expect it."""
+    n, both = w.call.n, _rotate(w, w.prior.H, w.y_bar)
+    copy(w.prior.H, columns_of(both, 0, n))
+    clear_below_diagonal(w.prior.H)
+    copy(w.y_bar, columns_of(both, padded(n), w.columns))
 
 
 @routine
@@ -149,7 +185,8 @@ def _run_row_by_row(w: Work, t: int, steps: int) -> bool:
     rotated, y_bars = columns_of(both, padded(n), columns), shaped(w.x, n, columns)
     clear(y_bars)
     copy_reals(y_bars, later, w.y_bar, 0, w.pitch)
-    recur(rotated, columns_of(both, padded(n) + padded(columns), n), w.y_bar, steps - 1, steps, -1)
+    by_later = columns_of(both, padded(n) + padded(columns), n)
+    recur(rotated, True, columns_of(both, 0, 0), rotated, by_later, w.y_bar, -1)
     copy_reals(y_bars, 0, rows_of(rotated, 0, n), w.pitch, later)
     add_product(rows_of(z, m, n), by_y_bar, y_bars)
     _account(w, rotated, n, steps)
@@ -167,6 +204,8 @@ def _linear_map(w: Work) -> Update:
     triangularize(columns_of(update.C_bar, 0, 3 * padded(n) + padded(s.m) + n), n, 0)
     update.C_bar, update.rotated = rows_of(update.C_bar, 0, n), True
     clear_below_diagonal(update.C_bar)
+    if vanishes_from(update.K_T, n):  # as it does unless Phi is nearly singular
+        update.K_T = rows_of(update.K_T, 0, n)
     return update
 
 
@@ -181,21 +220,22 @@ def _run(w: Work, step: Update, t: int, steps: int) -> None:
     if w.call.task != VALUE and steps == 1:
         fetch(address_of(update.z.data), w.top)
     gather_residuals(w, residuals, t, steps)
-    if steps == 1:
-        two_products(update.z, False, step.Lam, residuals, step.z, w.y_bar)
+    has_offset = w.steps.fields.u.present != 0
+    if has_offset:
+        clear(update.z)
         _subtract_offsets(w, w.steps, update, t)
-        copy(w.y_bar, rows_of(update.z, 0, w.call.n))
-    else:
-        multiply(update.z, step.Lam, residuals)
-        _subtract_offsets(w, w.steps, update, t)
-        recur(update.z, step.z, w.y_bar, steps - 1, steps, -1)
+    recur(update.z, has_offset, step.Lam, residuals, step.z, w.y_bar, -1)
     _account(w, update.z, w.call.n, steps)
+    if w.call.task == SMOOTH:  # it reads only the rows that the gain takes
+        update.z = rows_of(update.z, 0, step.K_T.rows)
+        w.top = address_of(update.z.data)
+        allocate(w, update.z.rows, update.z.columns)
 
 
 @routine
 def backward(w: Work, end: int) -> int:
     """Take the steps before `end` onto an empty tape until it is full, and return the last one."""
-    t, converged, mapped, keeps = end, False, False, w.call.task != VALUE
+    t, converged, mapped, triangular, keeps = end, False, False, True, w.call.task != VALUE
     # With many series a map pays even for one step.
     many_series = w.columns >= 2 * w.steps.H.rows and not w.call.row_by_row
     w.top, w.last = w.tape, 0
@@ -212,9 +252,13 @@ def backward(w: Work, end: int) -> int:
             if not many_series:
                 t -= 1
                 # Steps that may converge stay joint, to round as the run that follows will.
-                whiten = changed and w.call.may_whiten != 0 and safe_to_whiten(w)
-                C_bar = _whitened_step(w, t) if whiten else single_step(w, w.steps, t)
-                converged = adopt(w.prior.H, C_bar, w.peak)
+                if changed and w.call.may_whiten != 0 and safe_to_whiten(w):
+                    _whitened_step(w, t)
+                    converged, triangular = False, False
+                    continue
+                if not triangular:
+                    _make_triangular(w)
+                converged, triangular = adopt(w.prior.H, single_step(w, w.steps, t), w.peak), True
                 continue
         if w.call.row_by_row:
             converged = _run_row_by_row(w, t - steps, steps)
@@ -226,4 +270,6 @@ def backward(w: Work, end: int) -> int:
         steps = maximum(steps, 1) if mapped else 1
         t -= steps
         _run(w, step, t, steps)
+    if not triangular:
+        _make_triangular(w)
     return t

@@ -9,7 +9,6 @@ from .matrix import (
     Matrix,
     clear,
     columns_of,
-    copy,
     copy_reals,
     copy_transposed,
     padded,
@@ -18,7 +17,7 @@ from .matrix import (
     transposed,
 )
 from .moments import add_moments, spend_moments
-from .products import add_product, multiply, recur, two_products
+from .products import add_product, multiply, recur
 from .steps import compress
 from .tensors import gather_data, look_ahead, scatter, scatter_data
 from .triangular import adopt, clear_below_diagonal
@@ -31,24 +30,23 @@ def carry_means(
 ) -> None:
     """`x_next = A x + u + K z'` for so many steps from `t` on. The smoother has no use for `x`."""
     K, has_offset, keeps = transposed(update.K_T), s.fields.u.present != 0, w.call.task != SMOOTH
-    look_ahead(w, s.fields.mean, t + steps)
+    if steps == 1:
+        look_ahead(w, s.fields.mean, t + 1)
     if keeps:
         if w.pitch == 1:
             clear(x)
         copy_reals(x, 0, rows_of(w.mean, 0, x.rows), 0, w.pitch)
     if has_offset:
         gather_data(w, x_next, s.fields.u, t, steps)
-    if steps == 1 and not s.fields.link_offset.present:
-        two_products(x_next, has_offset, K, z, update.A, w.mean)
-        copy(w.mean, x_next)
-    else:
+    if s.fields.link_offset.present:
         if not has_offset:
             clear(x_next)
         add_product(x_next, K, z)
         scatter_data(w, s.fields.link_offset, t, steps, x_next)
-        recur(x_next, update.A, w.mean, 0, steps, 1)
-        if keeps:
-            copy_reals(x, w.pitch, rows_of(x_next, 0, x.rows), 0, (steps - 1) * w.pitch)
+        K, has_offset = columns_of(K, 0, 0), True
+    recur(columns_of(x_next, 0, z.columns), has_offset, K, z, update.A, w.mean, 1)
+    if keeps and steps > 1:
+        copy_reals(x, w.pitch, rows_of(x_next, 0, x.rows), 0, (steps - 1) * w.pitch)
     scatter_data(w, s.fields.mean, t, steps, x_next)
 
 

@@ -2,11 +2,12 @@
 
 import math
 
-from ..call import DONE, FILTER, GAPS_DIFFER, GRADIENT, RANK_IN_DOUBT, VALUE
-from ..toolchain.addresses import address_of, integers_at
+from ..call import DONE, FILTER, GAPS_DIFFER, GRADIENT, RANK_IN_DOUBT, VALUE, Call, Order
+from ..toolchain.addresses import address_of, claim, integers_at, viewer
+from ..toolchain.kinds import words
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
-from ..toolchain.simd import eps, lanes, maximum, real_bytes, store, tiny, width, zeros
+from ..toolchain.simd import eps, lanes, maximum, minimum, real_bytes, store, tiny, width, zeros
 from .backward import backward
 from .filtering import filter_forward
 from .forward import forward
@@ -15,6 +16,8 @@ from .matrix import Matrix, columns_of, copy, padded, rows_of, shaped, span
 from .prior import bayes
 from .tensors import take_series
 from .work import Work, lay_out
+
+CALL_WORDS, ORDER_WORDS, work_at = words(Call), words(Order), viewer(Work)
 
 
 @inline
@@ -93,14 +96,12 @@ def _backward_forward(w: Work) -> int:
     return DONE
 
 
-def run(w: Work) -> int:
-    """Do what `w.call` asks, and return one of the outcomes in `call.py`."""
-    needed = lay_out(w)
-    if needed > w.call.memory:
-        return needed
+@routine
+def _take_share(w: Work, share: int, start: int, end: int) -> int:
+    """Do the task for these series, and return one of the outcomes in `call.py`."""
     state = w.prior.Phi.data
-    for first in each(w.call.first, w.call.last, w.call.group):
-        take_series(w, first)
+    for first in each(start, end, w.call.group):
+        take_series(w, share, first, minimum(w.call.group, end - first))
         for i in each(0, (address_of(w.array) - address_of(state)) // real_bytes(), width()):
             store(state + i, zeros(1))
         w.gaps_differ = False
@@ -113,3 +114,22 @@ def run(w: Work) -> int:
         if outcome != DONE:
             return outcome
     return DONE
+
+
+def run(order: Order) -> None:
+    """What each thread does: it takes shares of the series until none is left."""
+    counters = integers_at(address_of(order))
+    addresses, thread = counters + ORDER_WORDS, claim(counters)
+    if thread >= order.threads:
+        return
+    w = work_at(order.memory + thread * order.bytes)
+    call = integers_at(address_of(w.call))
+    for i in each(CALL_WORDS):
+        call[i] = order.call[i]
+    for i in each(order.tensors):
+        call[order.places[i]] = addresses[i]
+    outcomes, needed, share = addresses + order.tensors, lay_out(w), claim(counters + 1)
+    while share < order.shares:
+        start, end = order.bounds[share], order.bounds[share + 1]
+        outcomes[share] = needed if needed > order.bytes else _take_share(w, share, start, end)
+        share = claim(counters + 1)

@@ -90,6 +90,11 @@ def transposed(A: Matrix) -> Matrix:
 
 
 @inline
+def upside_down(A: Matrix) -> Matrix:
+    return Matrix(A.data + (A.rows - 1) * A.down, A.rows, A.columns, -A.down, A.across)
+
+
+@inline
 def rows_of(A: Matrix, first: int, count: int) -> Matrix:
     return Matrix(A.data + first * A.down, count, A.columns, A.down, A.across)
 
@@ -101,15 +106,9 @@ def columns_of(A: Matrix, first: int, count: int) -> Matrix:
 
 @routine
 def clear(A: Matrix) -> None:
-    rows, count = A.rows, span(A.columns)
-    if count == A.down:
-        rows, count = 1, rows * count
-    for i in each(rows):
-        row, pairs = A.data + i * A.down, count & -2 * width()
-        for j in each(0, pairs, 2 * width()):
-            store(row + j, zeros(2))
-        if pairs < count:
-            store(row + pairs, zeros(1))
+    for j in each(0, span(A.columns), width()):
+        for i in each(A.rows):
+            store(A.data + (i * A.down + j), zeros(1))
 
 
 @routine
@@ -120,23 +119,30 @@ def set_identity(A: Matrix) -> None:
 
 
 @routine
+def _copy_registers(to: Reals, pace: int, source: Reals, down: int, rows: int, count: int) -> None:
+    fours = count & -4 * width()
+    for i in each(rows if fours else 0):
+        for j in each(0, fours, 4 * width()):
+            store(to + (i * pace + j), load(source + (i * down + j), 4))
+    for j in each(fours, count, width()):
+        for i in each(rows):
+            store(to + (i * pace + j), load(source + (i * down + j)))
+
+
+@routine
 def copy_reals(out: Matrix, to: int, A: Matrix, start: int, count: int) -> None:
     """Copy so many reals of each row of `A`, which need not fill whole registers."""
-    pairs, whole = count & -2 * width(), count & -width()
-    for i in each(A.rows):
-        row, source = out.data + (i * out.down + to), A.data + (i * A.down + start)
-        for j in each(0, pairs, 2 * width()):
-            store(row + j, load(source + j, 2))
-        if pairs < whole:
-            store(row + pairs, load(source + pairs))
-        for j in each(whole, count if lanes() == 1 else 0):
-            row[j] = source[j]
+    whole = count & -width()
+    _copy_registers(out.data + to, out.down, A.data + start, A.down, A.rows, whole)
+    for j in each(whole, count if lanes() == 1 else 0):
+        for i in each(A.rows):
+            out.data[i * out.down + to + j] = A.data[i * A.down + start + j]
 
 
 @inline
 def copy(out: Matrix, A: Matrix) -> None:
     """`out = A`, in the size of `A`."""
-    copy_reals(out, 0, A, 0, span(A.columns))
+    _copy_registers(out.data, out.down, A.data, A.down, A.rows, span(A.columns))
 
 
 @routine
@@ -147,6 +153,12 @@ def copy_transposed(out: Matrix, A: Matrix) -> None:
         other = minimum(i + 1, last)
         for j in each(A.columns):
             out[j, i], out[j, other] = A[i, j], A[other, j]
+
+
+@inline
+def copy_reversed(out: Matrix, A: Matrix) -> None:
+    """`out = A`, with the last column first. The padding of `out` stays as it is."""
+    copy_transposed(out, upside_down(transposed(A)))
 
 
 @routine

@@ -115,7 +115,8 @@ def gather_residuals(w: Work, Z: Matrix, t: int, steps: int) -> None:
     """`y - d` for so many steps from `t` on, with zeros at the gaps, which must be those loaded."""
     f, d = w.call.fields, shaped(w.weighted, Z.rows, Z.columns)
     gather_data(w, Z, f.y, t, steps)
-    look_ahead(w, f.y, t + steps + 1 if w.call.task == FILTER else t - 2)
+    if steps == 1:
+        look_ahead(w, f.y, t + 2 if w.call.task == FILTER else t - 2)
     if f.d.present:
         gather_data(w, d, f.d, t, steps)
     for i in each(Z.rows):

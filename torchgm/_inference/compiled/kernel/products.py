@@ -47,11 +47,19 @@ def _product_in_tiles(registers: int, terms: int) -> Callable[..., int]:
 
 
 _by_one, _by_two, _by_three = (_product_in_tiles(registers, 1) for registers in (1, 2, 3))
-_pair_by_one, _pair_by_three = (_product_in_tiles(registers, 2) for registers in (1, 3))
+_pair_by_one, _pair_by_two, _pair_by_three = (_product_in_tiles(size, 2) for size in (1, 2, 3))
 
 
 @routine
 def _product(out: Matrix, adds: bool, factor: Vec, A: Matrix, B: Matrix) -> None:
+    if span(B.columns) == width() and A.rows * A.columns <= 16:  # too small for setting up tiles
+        for i in each(A.rows):
+            result = zeros(1)
+            for k in each(A.columns):
+                result += A[i, k] * load(B.data + k * B.down)
+            row = out.data + i * out.down
+            store(row, load(row) + factor * result if adds else result)
+        return
     for i in each(0, A.rows, 4):
         to, rows, j = rows_of(out, i, 4), rows_of(A, i, A.rows - i), 0
         if span(B.columns) != 4 * width():
@@ -60,12 +68,13 @@ def _product(out: Matrix, adds: bool, factor: Vec, A: Matrix, B: Matrix) -> None
         _by_one(to, adds, factor, rows, B, A, B, j)
 
 
-@routine
-def two_products(out: Matrix, adds: bool, A: Matrix, B: Matrix, A2: Matrix, B2: Matrix) -> None:
+@inline
+def _two_products(out: Matrix, adds: bool, A: Matrix, B: Matrix, A2: Matrix, B2: Matrix) -> None:
     """`out = A B + A2 B2`, or `+=` if it `adds`."""
     for i in each(0, A.rows, 4):
         to, rows, rows2 = rows_of(out, i, 4), rows_of(A, i, A.rows - i), rows_of(A2, i, A.rows - i)
         j = _pair_by_three(to, adds, splat(1.0), rows, B, rows2, B2, 0)
+        j = _pair_by_two(to, adds, splat(1.0), rows, B, rows2, B2, j)
         _pair_by_one(to, adds, splat(1.0), rows, B, rows2, B2, j)
 
 
@@ -134,15 +143,24 @@ def add_outer(out: Matrix, A: Matrix, B: Matrix, symmetric: bool) -> None:
 
 
 @routine
-def recur(Z: Matrix, M: Matrix, state: Matrix, first: int, steps: int, direction: int) -> None:
-    """`Z_t += M state`, then `state = Z_t`, for each step in turn.
+def recur(
+    Z: Matrix, adds: bool, A: Matrix, B: Matrix, M: Matrix, state: Matrix, ahead: int
+) -> None:
+    """`Z_t = A B_t + M state`, or `+=` if it `adds`, then `state = Z_t`, for each step in turn.
 
     `Z_t` is the `t`th set of as many columns as `state` has. It may have more rows than `state`.
+    The steps are taken from the first on if `ahead` is 1, and from the last back if it is -1.
     """
-    if lanes() == 1 and state.columns == 1:  # one series: a register would hold several steps
+    columns = state.columns
+    steps = Z.columns // columns
+    first = 0 if ahead > 0 else steps - 1
+    if steps > 1 and span(columns) < 3 * width():  # one step would not fill a tile
+        _product(Z, adds, splat(1.0), A, B)
+        adds, A = True, columns_of(A, 0, 0)
+    if steps > 1 and lanes() == 1 and columns == 1:  # one series: a register holds several steps
         x, down = state.data, state.down
         for step in each(steps):
-            z = Z.data + (first + direction * step)
+            z = Z.data + (first + ahead * step)
             for i in each(M.rows):
                 result = z[i * Z.down]
                 for j in each(M.columns):
@@ -154,7 +172,8 @@ def recur(Z: Matrix, M: Matrix, state: Matrix, first: int, steps: int, direction
     else:
         before = state
         for step in each(steps):
-            now = columns_of(Z, (first + direction * step) * state.columns, state.columns)
-            add_product(now, M, before)
+            at = (first + ahead * step) * columns
+            now = columns_of(Z, at, columns)
+            _two_products(now, adds, A, columns_of(B, at, columns), M, before)
             before = now
         copy(state, rows_of(before, 0, state.rows))

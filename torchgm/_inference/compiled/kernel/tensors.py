@@ -1,23 +1,23 @@
 """Between the user's tensors, in any strides, and the kernel's matrices."""
 
-from ..call import Field, Integers, Reals
+from ..call import Field
 from ..toolchain.addresses import address_of, prefetch
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
-from ..toolchain.simd import lanes, minimum
-from .matrix import Matrix, clear, span
+from ..toolchain.simd import lanes, minimum, transpose_four
+from .matrix import Matrix, clear, span, transposed
 from .work import FIELD_BYTES, FIELDS, Work, field_at
 
 
 @routine
-def take_series(w: Work, first: int) -> None:
+def take_series(w: Work, share: int, first: int, count: int) -> None:
     """Find the next group of series in every tensor. The last one stands in for those it lacks."""
     c = w.call
-    w.first, w.count = first, minimum(c.group, c.last - first)
+    w.first, w.count = first, count
     for i in each(FIELDS):
         f = field_at(address_of(c.fields) + i * FIELD_BYTES)
         for s in each(c.group if f.present else 0):
-            rest, offset = first + minimum(s, w.count - 1), 0
+            rest, offset = first + minimum(s, count - 1), share * f.share
             for inner in each(1, c.axes):
                 axis = c.axes - inner
                 offset, rest = (
@@ -29,41 +29,60 @@ def take_series(w: Work, first: int) -> None:
 
 
 @routine
-def _read(
-    to: Reals, pace: int, source: Reals, stride: int, offsets: Integers, series: int, count: int
-) -> None:
-    """`to[i pace + s] = source[offsets[s] + i stride]`, for so many `s` and `i`."""
+def _read(A: Matrix, f: Field, tensor: Matrix, series: int) -> None:
+    """Each entry of `A` takes a real for each series, from that series' place in the tensor."""
+    pace, stride, offsets = A.across, tensor.across, f.offsets
+    tiled = A.columns & -4 if stride == 1 else 0
     for s in each(0, series - 3, 4):
-        a, b = source + offsets[s], source + offsets[s + 1]
-        c, d = source + offsets[s + 2], source + offsets[s + 3]
-        for i in each(count):
-            row, at = to + (i * pace + s), i * stride
-            row[0], row[1], row[2], row[3] = a[at], b[at], c[at], d[at]
+        for i in each(A.rows):
+            to, source = A.data + (i * A.down + s), tensor.data + i * tensor.down
+            a, b = source + offsets[s], source + offsets[s + 1]
+            c, d = source + offsets[s + 2], source + offsets[s + 3]
+            for j in each(0, tiled, 4):
+                x = to + j * pace
+                transpose_four(x, x + pace, x + 2 * pace, x + 3 * pace, a + j, b + j, c + j, d + j)
+            for j in each(tiled, A.columns):
+                x, at = to + j * pace, j * stride
+                x[0], x[1], x[2], x[3] = a[at], b[at], c[at], d[at]
     for s in each(series & -4, series):
-        a = source + offsets[s]
-        for i in each(count):
-            to[i * pace + s] = a[i * stride]
+        for i in each(A.rows):
+            to, a = A.data + (i * A.down + s), tensor.data + (i * tensor.down + offsets[s])
+            for j in each(A.columns):
+                to[j * pace] = a[j * stride]
 
 
 @routine
-def _write(
-    f: Field, to: Reals, stride: int, source: Reals, pace: int, series: int, count: int
-) -> None:
+def _write(A: Matrix, f: Field, tensor: Matrix, series: int) -> None:
     """The reverse of `_read`."""
-    offsets, fours = f.offsets, 0 if f.adds else series & -4
+    pace, stride, offsets, adds = A.across, tensor.across, f.offsets, f.adds
+    tiled, fours = A.columns & -4 if stride == 1 else 0, 0 if adds else series & -4
     for s in each(0, fours, 4):
-        a, b, c, d = to + offsets[s], to + offsets[s + 1], to + offsets[s + 2], to + offsets[s + 3]
-        for i in each(count):
-            row, at = source + (i * pace + s), i * stride
-            a[at], b[at], c[at], d[at] = row[0], row[1], row[2], row[3]
+        for i in each(A.rows):
+            source, to = A.data + (i * A.down + s), tensor.data + i * tensor.down
+            a, b, c, d = (
+                to + offsets[s],
+                to + offsets[s + 1],
+                to + offsets[s + 2],
+                to + offsets[s + 3],
+            )
+            for j in each(0, tiled, 4):
+                x = source + j * pace
+                transpose_four(a + j, b + j, c + j, d + j, x, x + pace, x + 2 * pace, x + 3 * pace)
+            for j in each(tiled, A.columns):
+                x, at = source + j * pace, j * stride
+                a[at], b[at], c[at], d[at] = x[0], x[1], x[2], x[3]
     for s in each(fours, series):
-        a = to + offsets[s]
-        if f.adds:
-            for i in each(count):
-                a[i * stride] += source[i * pace + s]
-        else:
-            for i in each(count):
-                a[i * stride] = source[i * pace + s]
+        for i in each(A.rows):
+            source, a = A.data + (i * A.down + s), tensor.data + (i * tensor.down + offsets[s])
+            for j in each(A.columns if adds else 0):
+                a[j * stride] += source[j * pace]
+            for j in each(0 if adds else A.columns):
+                a[j * stride] = source[j * pace]
+
+
+@inline
+def _matrices(f: Field, t: int) -> Matrix:
+    return Matrix(f.data + t * f.step, 0, 0, f.down, f.across)
 
 
 @inline
@@ -77,24 +96,18 @@ def _flattened(A: Matrix, f: Field) -> Matrix:
 @routine
 def gather(A: Matrix, f: Field, t: int) -> None:
     """Read the matrices of step `t`."""
-    A = _flattened(A, f)
-    for i in each(A.rows if f.present else 0):
-        source = f.data + (t * f.step + i * f.down)
-        _read(A.data + i * A.down, A.across, source, f.across, f.offsets, lanes(), A.columns)
+    if f.present:
+        _read(_flattened(A, f), f, _matrices(f, t), lanes())
 
 
 @routine
 def scatter(w: Work, f: Field, t: int, A: Matrix) -> None:
     """Write the matrices of step `t`. A result that all groups share is left to the first."""
-    if not f.present or (lanes() == 1 and w.call.group > 1 and w.first > 0 and not f.adds):
-        return
-    A, series = _flattened(A, f), minimum(lanes(), w.count)
-    for i in each(A.rows):
-        to = f.data + (t * f.step + i * f.down)
-        _write(f, to, f.across, A.data + i * A.down, A.across, series, A.columns)
+    if f.present and not (lanes() == 1 and w.call.group > 1 and w.first > 0 and not f.adds):
+        _write(_flattened(A, f), f, _matrices(f, t), minimum(lanes(), w.count))
 
 
-@routine
+@inline
 def look_ahead(w: Work, f: Field, t: int) -> None:
     """Ask for step `t` of each series. There are more of them than the CPU follows by itself."""
     for s in each(w.count if lanes() == 1 and w.count > 16 and f.present else 0):
@@ -102,31 +115,30 @@ def look_ahead(w: Work, f: Field, t: int) -> None:
 
 
 @routine
+def _move_data(w: Work, Z: Matrix, f: Field, t: int, steps: int, writes: bool) -> None:
+    ours = Matrix(Z.data, steps, Z.rows, w.pitch, Z.down)
+    theirs = Matrix(f.data + t * f.step, steps, Z.rows, f.step, f.down)
+    if Z.rows < minimum(steps, 4):  # too short for the inner loop
+        ours, theirs = transposed(ours), transposed(theirs)
+    if writes:
+        _write(ours, f, theirs, w.count)
+    else:
+        _read(ours, f, theirs, w.count)
+
+
+@inline
 def gather_data(w: Work, Z: Matrix, f: Field, t: int, steps: int) -> None:
     """Read a vector for each series, and for so many steps from `t` on."""
     if steps * w.count < span(Z.columns):
         clear(Z)
-    if steps > Z.rows:
-        for i in each(Z.rows):
-            source = f.data + (t * f.step + i * f.down)
-            _read(Z.data + i * Z.down, w.pitch, source, f.step, f.offsets, w.count, steps)
-    else:
-        for step in each(steps):
-            source = f.data + (t + step) * f.step
-            _read(Z.data + step * w.pitch, Z.down, source, f.down, f.offsets, w.count, Z.rows)
+    _move_data(w, Z, f, t, steps, False)
 
 
-@routine
+@inline
 def scatter_data(w: Work, f: Field, t: int, steps: int, Z: Matrix) -> None:
     """Write a vector for each series, and for so many steps from `t` on."""
-    if f.present and steps > Z.rows:
-        for i in each(Z.rows):
-            to = f.data + (t * f.step + i * f.down)
-            _write(f, to, f.step, Z.data + i * Z.down, w.pitch, w.count, steps)
-    elif f.present:
-        for step in each(steps):
-            to = f.data + (t + step) * f.step
-            _write(f, to, f.down, Z.data + step * w.pitch, Z.down, w.count, Z.rows)
+    if f.present:
+        _move_data(w, Z, f, t, steps, True)
 
 
 @routine

@@ -11,6 +11,7 @@ from ..toolchain.loops import each
 from ..toolchain.simd import (
     eps,
     if_less,
+    is_zero,
     lanes,
     load,
     magnitude,
@@ -22,7 +23,7 @@ from ..toolchain.simd import (
     width,
     zeros,
 )
-from .matrix import Matrix, entry_at, span
+from .matrix import Matrix, absolute_sum, entry_at, rows_of, span, transposed
 
 
 @by_value
@@ -68,10 +69,14 @@ def triangularize(A: Matrix, pivots: int, dense: int) -> None:
     The rows above `dense` must be so already. The diagonal comes out non-negative, and what is
     left below it is not zeros but junk.
     """
+    reach = 0  # the rows from here on have had only zeros, which no reflection moves
     for j in each(pivots):
         first = maximum(j + 1, dense)
+        floor, reach = maximum(reach, first), A.rows
+        while reach > floor and is_zero(A[reach - 1, j]):
+            reach -= 1
         rest, a = A.data + first * A.down, A[j, j]
-        h = _Reflection(A.data + j * A.down, rest, rest + j * lanes(), A.rows - first, A.down)
+        h = _Reflection(A.data + j * A.down, rest, rest + j * lanes(), reach - first, A.down)
         square = a * a
         for i in each(h.rows):
             v = entry_at(h.v + i * h.down)
@@ -138,6 +143,19 @@ def same_triangle(old: Matrix, new: Matrix) -> bool:
 
 
 @routine
+def vanishes_from(A: Matrix, row: int) -> bool:
+    """Whether the rows from this one on hold no more than the rounding errors of those above."""
+    for j in each(A.columns):
+        size, rest = (
+            absolute_sum(transposed(rows_of(A, 0, row)), j),
+            absolute_sum(transposed(rows_of(A, row, A.rows - row)), j),
+        )
+        if total(if_less(rest, 4 * eps() * size + tiny(), 0.0, 1.0)):
+            return False
+    return True
+
+
+@routine
 def adopt(old: Matrix, new: Matrix, peaks: Matrix) -> bool:
     """Copy the upper triangle of `new` over `old`, unless it has converged: then say so.
 
@@ -152,6 +170,17 @@ def adopt(old: Matrix, new: Matrix, peaks: Matrix) -> bool:
             old[i, j], peak = entry, maximum(peak, magnitude(entry))
         peaks[j, 0] = peak
     return False
+
+
+@routine
+def adopt_whole(old: Matrix, new: Matrix, peaks: Matrix) -> None:
+    """`adopt`, for a matrix that is neither triangular nor expected to converge."""
+    for j in each(old.columns):
+        peak = peaks[j, 0]
+        for i in each(old.rows):
+            entry = new[i, j]
+            old[i, j], peak = entry, maximum(peak, magnitude(entry))
+        peaks[j, 0] = peak
 
 
 @routine

@@ -77,3 +77,14 @@ def prefetch(address: Any) -> Any:
         builder.call(function, [builder.inttoptr(at, ADDRESS), INDEX(0), INDEX(2), INDEX(1)])
 
     return types.none(types.int64), emit
+
+
+@primitive
+def claim(counter: Any) -> Any:
+    """Add one to a word that other threads count on too, and return what it was."""
+
+    def emit(context: Any, builder: Any, at: Any) -> Any:
+        word = builder.bitcast(at, WORD.as_pointer())
+        return builder.atomic_rmw("add", word, WORD(1), "monotonic")
+
+    return types.int64(counter), emit

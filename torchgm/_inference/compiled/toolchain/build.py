@@ -13,40 +13,22 @@ from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.core.typing import mathdecl
 
-from ..call import HEADER_WORDS
 from ..kernel.main import run
 from .kinds import target
 from .language import signature_of
 from .simd import LANES
 
-# What each thread runs: it takes shares until none is left. `call.py` lays out the header.
-# A routine of numba's writes its result and any exception through its first two arguments.
+# What each thread runs. A routine of numba's writes its result and any exception through its
+# first two arguments.
 _ENTRY = """
 declare i32 @"{routine}"(ptr, ptr, ptr)
 define i64 @{lanes_function}() {{
   ret i64 {lanes}
 }}
-define void @{entry}(ptr %header) {{
-  %outcome_at = alloca i64
+define void @{entry}(ptr %order) {{
+  %result = alloca ptr
   %exception = alloca ptr
-  %count_at = getelementptr i64, ptr %header, i64 1
-  %bytes_at = getelementptr i64, ptr %header, i64 2
-  %shares = getelementptr i64, ptr %header, i64 {header_words}
-  %count = load i64, ptr %count_at
-  %bytes = load i64, ptr %bytes_at
-  br label %claim
-claim:
-  %index = atomicrmw add ptr %header, i64 1 monotonic
-  %more = icmp slt i64 %index, %count
-  br i1 %more, label %run, label %done
-run:
-  %offset = mul i64 %index, %bytes
-  %work = getelementptr i8, ptr %shares, i64 %offset
-  call i32 @"{routine}"(ptr %outcome_at, ptr %exception, ptr %work)
-  %outcome = load i64, ptr %outcome_at
-  store i64 %outcome, ptr %work
-  br label %claim
-done:
+  call i32 @"{routine}"(ptr %result, ptr %exception, ptr %order)
   ret void
 }}
 """
@@ -127,13 +109,7 @@ def build(dtype: str, width: int, entries: dict[str, int], machine: llvm.TargetM
     whole = llvm.parse_assembly("")
     whole.triple, whole.data_layout = machine.triple, str(machine.target_data)
     for entry, lanes in entries.items():
-        glue = _ENTRY.format(
-            routine=routine,
-            entry=entry,
-            lanes=lanes,
-            lanes_function=LANES,
-            header_words=HEADER_WORDS,
-        )
+        glue = _ENTRY.format(routine=routine, entry=entry, lanes=lanes, lanes_function=LANES)
         module = llvm.parse_assembly(source)
         module.link_in(llvm.parse_assembly(glue))
         for symbol in (*module.functions, *module.global_variables):

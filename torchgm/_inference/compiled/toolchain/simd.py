@@ -5,6 +5,7 @@ A `Vec` may span several registers. In arithmetic, a number or a narrower `Vec` 
 
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,18 @@ def if_nan(a: Any, then: Any, otherwise: Any) -> Any:
     return rule(a, then, otherwise)
 
 
+@primitive
+def is_zero(a: Any) -> Any:
+    """Whether all the lanes of one register are."""
+
+    def emit(context: Any, builder: Any, x: Any) -> Any:
+        x = builder.extract_value(x, 0)
+        bits = builder.bitcast(builder.fcmp_unordered("!=", x, x.type(None)), ir.IntType(a.width))
+        return builder.icmp_unsigned("==", bits, bits.type(0))
+
+    return types.boolean(a), emit
+
+
 def _extreme(comparison: str, a: Any, b: Any) -> Any:
     def choose(builder: Any, x: Any, y: Any) -> Any:
         compare = builder.icmp_signed if x.type == WORD else builder.fcmp_ordered
@@ -179,6 +192,35 @@ def store(address: Any, value: Any) -> Any:
         builder.store(x, builder.bitcast(at, x.type.as_pointer()), align=value.real.bitwidth // 8)
 
     return types.none(address, value), emit
+
+
+@primitive
+def transpose_four(*addresses: Any) -> Any:
+    """Four reals at each of the last four addresses go, as columns, to the first four."""
+
+    def emit(context: Any, builder: Any, *at: Any) -> None:
+        size, real = target.real.bitwidth // 8, context.get_value_type(target.real)
+        count = 16 // size  # the halves of a wider register are slow to exchange
+        kind = ir.VectorType(real, count)
+
+        def place(row: Any, first: int) -> Any:
+            start = builder.gep(builder.bitcast(row, real.as_pointer()), [WORD(first)])
+            return builder.bitcast(start, kind.as_pointer())
+
+        def zipped(a: Any, b: Any, first: int) -> Any:
+            order = [first + i // 2 + i % 2 * count for i in range(count)]
+            return builder.shuffle_vector(a, b, ir.VectorType(INDEX, count)(order))
+
+        half = count // 2
+        for i, j in product(range(0, 4, count), repeat=2):
+            rows = [builder.load(place(x, j), align=size) for x in at[4 + i :][:count]]
+            for _ in range(half):
+                pairs = zip(rows[:half], rows[half:], strict=True)
+                rows = [zipped(a, b, first) for a, b in pairs for first in (0, half)]
+            for row, to in zip(rows, at[j:], strict=False):
+                builder.store(row, place(to, i), align=size)
+
+    return types.none(*addresses), emit
 
 
 def _constant(kind: Any, value: float) -> Any:
