@@ -15,10 +15,10 @@ def expect_axes(name: str, value: object, *axes: str | int) -> None:
     """Require a tensor whose last axes are `axes`: a size, or a name that stands for any size."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
-    shape, i = value.shape, -len(axes)
-    fits = len(shape) >= -i
-    for axis in axes:
-        fits, i = fits and (type(axis) is str or axis == shape[i]), i + 1
+    shape = value.shape
+    fits = len(shape) >= len(axes)
+    for i, axis in enumerate(axes, len(shape) - len(axes)):
+        fits = fits and (isinstance(axis, str) or axis == shape[i])
     if not fits:
         expected = ", ".join(map(str, axes))
         raise ValueError(f"{name} must have shape [..., {expected}], got {list(shape)}")

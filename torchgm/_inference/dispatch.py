@@ -12,7 +12,7 @@ from .._algebra.transforms import anywhere, transformed
 from . import diagnosis, forward_backward, parallel, sequential
 from .backward_forward import BackwardForward
 from .chain import Chain, cast
-from .problem import Problem
+from .problem import NO_GRADIENT, Problem
 from .risk import HARMLESS, HOPELESS, exceeds, grew
 
 ENGINES = ("auto", "compiled", "sequential", "parallel")
@@ -75,7 +75,7 @@ def _lost_rank(job: Job, engine: Engine, undetermined: torch.Tensor) -> bool:
     y, n = job.problem.y, job.problem.Phi.shape[-1]
     early = (~y.isnan()).any(-1, keepdim=True).cumsum(-2) <= 2 * n
     problem = job.problem._replace(y=y.where(early, math.nan))
-    fewer = engine.log_likelihood(problem, job.batch, (False,) * len(problem)).undetermined
+    fewer = engine.log_likelihood(problem, job.batch, NO_GRADIENT).undetermined
     return fewer is None or anywhere(fewer < undetermined)
 
 

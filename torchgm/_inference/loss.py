@@ -12,9 +12,7 @@ from torch import Tensor
 from .._algebra.transforms import as_written, forward_rule, transformed
 from . import forward_backward, gradient
 from .dispatch import Job, Outcome, solve, warn_if_undetermined
-from .problem import Problem
-
-_NOTHING = (False,) * len(Problem._fields)
+from .problem import NO_GRADIENT, Problem
 
 
 def _remember(ctx: Any, outcome: Outcome, tensors: tuple[Tensor | None, ...]) -> None:
@@ -88,7 +86,7 @@ class _TransformedLoss(torch.autograd.Function):
 def log_likelihood(job: Job) -> Tensor:
     """`[*batch]`, differentiable twice."""
     problem, batch = job.problem, job.batch
-    plain, wanted = not transformed(), _NOTHING
+    plain, wanted = not transformed(), NO_GRADIENT
     if plain and torch.is_grad_enabled():
         wanted = tuple([x is not None and x.requires_grad for x in problem])
     outcome = solve(job, lambda engine, given: engine.log_likelihood(given, batch, wanted), False)

@@ -62,6 +62,8 @@ class Problem(NamedTuple):
         return Problem(**parts)
 
 
+NO_GRADIENT = (False,) * len(Problem._fields)  # as `wanted`
+
 # The number of axes that follow the time axis, or the batch axes, in each field.
 STEP_AXES = {"y": 1, "Phi": 2, "Q_sqrt": 2, "u": 1, "C": 2, "R_sqrt": 2, "R_std": 1, "d": 1}
 PRIOR_AXES = {"mean": 1, "cov_sqrt": 2, "flat_basis": 2}

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from ..._algebra.flat import integrate_flat
 from ..backward_forward import undetermined
-from ..problem import PRIOR_AXES, STEP_AXES, Evaluated, Filtered, Problem, Smoothed
+from ..problem import NO_GRADIENT, PRIOR_AXES, STEP_AXES, Evaluated, Filtered, Problem, Smoothed
 from .call import FILTER, GRADIENT, RANK_IN_DOUBT, SMOOTH, VALUE
 from .launch import launch
 
-_NOTHING = (False,) * len(Problem._fields)
 _INNER = PRIOR_AXES | {name: axes + 1 for name, axes in STEP_AXES.items()}  # axes after the batch
 _VERDICT = ("value", "risk")
 _MOMENTS = ("prior.mean", "prior.cov_sqrt", "steps.mean", "steps.cov_sqrt")
@@ -23,7 +22,7 @@ def _solve(
     task: int,
     problem: Problem,
     batch: torch.Size,
-    wanted: tuple[bool, ...] = _NOTHING,
+    wanted: tuple[bool, ...] = NO_GRADIENT,
     results: tuple[str, ...] = (),
     **extras: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor | None, list[Tensor]]:
@@ -32,20 +31,14 @@ def _solve(
     if outcome != RANK_IN_DOUBT:
         return outputs[-2], outputs[-1], None, outputs[:-2]
 
-    _, (C_bar, y_bar, scale, _, _) = launch(VALUE, problem, batch, _NOTHING, _FLAT + _VERDICT, {})
+    _, (C_bar, y_bar, scale, _, _) = launch(
+        VALUE, problem, batch, NO_GRADIENT, _FLAT + _VERDICT, {}
+    )
     delta = integrate_flat(C_bar, y_bar, scale)
     extras |= {"delta_mean": delta.mean, "delta_cov_sqrt": delta.cov_sqrt}
     _, (*outputs, value, risk) = launch(task, problem, batch, wanted, results + _VERDICT, extras)
     value = value + delta.log_integral
     return value, risk + 0 * value, undetermined(delta, problem.initial(), batch), outputs
-
-
-def _common(weight: Tensor) -> float | None:
-    """The weight of every series, or None if they differ."""
-    if weight.numel() == 1:
-        return weight.item()
-    weights = weight.numpy(force=True)
-    return weights.item(0) if (weights == weights.item(0)).all() else None
 
 
 class _Pullback:
@@ -65,7 +58,8 @@ class _Pullback:
         return all(x is not None and x.shape[: -_INNER[name]] == self.batch for name, x in fields)
 
     def _gradients(self, weight: Tensor) -> list[Tensor]:
-        common = _common(weight)
+        distinct = set((weight if weight.ndim == 1 else weight.flatten()).tolist())
+        common = distinct.pop() if len(distinct) == 1 else None
         if not (self.unused and (common is not None or self._each_has_its_own())):
             weight = weight.resolve_neg()
             return _solve(GRADIENT, self.problem, self.batch, self.wanted, weight=weight)[3]
