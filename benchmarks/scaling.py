@@ -1,31 +1,31 @@
-"""Time and peak memory at ten times the series and ten times the steps, each in a new process.
+"""Time and peak memory at ten times the series and ten times the steps.
 
 python benchmarks/scaling.py
 """
 
 import multiprocessing
+import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from contenders.torchgm import prepare
-from workloads import WORKLOADS, Workload
+from workloads import WORKLOADS, Case, Workload
 
 TASKS = ("gradient", "value")
-SCALED = [
-    ("panel", {}),
-    ("panel", {"B": 2560}),
-    ("panel", {"T": 2000}),
-    ("gappy", {}),
-    ("gappy", {"B": 2560}),
-    ("gappy", {"T": 2000}),
-    ("deep", {}),
-    ("deep", {"B": 640}),
-    ("deep", {"T": 1000}),
-    ("long", {"T": 100_000}),
-    ("long", {"T": 1_000_000}),
-    ("long-gappy", {"T": 100_000}),
-    ("long-gappy", {"T": 1_000_000}),
+SCALED = [  # a workload, the size that grows, and its value after that
+    ("panel", "B", 2560),
+    ("panel", "T", 2000),
+    ("gappy", "B", 2560),
+    ("gappy", "T", 2000),
+    ("deep", "B", 640),
+    ("deep", "T", 1000),
+    ("wide", "B", 40),
+    ("wide", "T", 5000),
+    ("long", "T", 100_000),
+    ("long", "T", 1_000_000),
+    ("long-gappy", "T", 100_000),
+    ("long-gappy", "T", 1_000_000),
 ]
 
 
@@ -34,32 +34,46 @@ def megabytes(field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
-def measure(case, dtype: str, task: str) -> tuple[float, float]:
-    """The best time in ms, and the peak in MB beyond the model, the data and the loaded kernel."""
-    prepare(Workload(2, 2, 1, 1, dtype=dtype).build(), task)["auto"]()
+def peak(case: Case, task: str) -> float:
+    """In a new process: the MB beyond the model, the data and the loaded kernel."""
+    prepare(Workload(2, 2, 1, 1, dtype=case.y.dtype.name).build(), task)["auto"]()
     call = prepare(case, task)["auto"]
     Path("/proc/self/clear_refs").write_text("5")  # Linux forgets the peak so far
-    before, times = megabytes("VmRSS"), []
-    while sum(times) < 1 or len(times) < 3:
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times) * 1e3, megabytes("VmHWM") - before
+    before = megabytes("VmRSS")
+    call()
+    return megabytes("VmHWM") - before
+
+
+def growth(small: Case, large: Case, task: str) -> float:
+    """How many times as long the large one takes. It takes turns with ten of the small one."""
+    calls = [prepare(case, task)["auto"] for case in (small, large)]
+    ratios, end = [], time.perf_counter() + 3
+    while len(ratios) < 5 or time.perf_counter() < end:
+        seconds = []
+        for call, count in zip(calls, (10, 1), strict=True):
+            start = time.perf_counter()
+            for _ in range(count):
+                call()
+            seconds.append((time.perf_counter() - start) / count)
+        ratios.append(seconds[1] / seconds[0])
+    return statistics.median(ratios)
 
 
 def main() -> None:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["contenders.torchgm"])
-    print("| Workload | B | T | With gradient, ms | MB | Value alone, ms | MB |")
-    print("| --- |" + " ---: |" * 6)
-    for name, sizes in SCALED:
-        workload, cells = WORKLOADS[name]._replace(**sizes), []
-        case = workload.build()
+    print("| Workload | Ten times | Time with gradient | MB | Time of the value | MB |")
+    print("| --- | --- |" + " ---: |" * 4)
+    for name, axis, size in SCALED:
+        small, large = (WORKLOADS[name]._replace(**{axis: x}).build() for x in (size // 10, size))
+        cells = []
         for task in TASKS:
-            with ProcessPoolExecutor(1, context) as process:
-                ms, peak = process.submit(measure, case, workload.dtype, task).result()
-            cells += [f"{ms:,.1f}", f"{peak:,.0f}"]
-        print(f"| {name} | {workload.B:,} | {workload.T:,} | {' | '.join(cells)} |", flush=True)
+            peaks = []
+            for case in small, large:
+                with ProcessPoolExecutor(1, context) as process:
+                    peaks.append(process.submit(peak, case, task).result())
+            cells += [f"{growth(small, large, task):.1f}x", "{:,.0f} to {:,.0f}".format(*peaks)]
+        print(f"| {name} | {axis}, to {size:,} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
