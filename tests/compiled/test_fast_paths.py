@@ -114,6 +114,8 @@ def test_any_mix_of_paths(seed, tune, monkeypatch):
         THREAD_WORK=1,
         TAPE_BYTES=pick.choice([1, 2**25]),
         BLOCK_REALS=pick.choice([1, 20, 128]),
+        BLOCK_STEPS=pick.choice([1, 5, 12]),
+        COPIED_REALS=pick.choice([0, 2**14]),
         MOST_SERIES=pick.choice([16, 128]),
         LANE_ROWS=pick.choice([0, 48, 48]),
         SPARE_ROWS=pick.choice([-99, -99, 99]),
@@ -160,6 +162,34 @@ def test_whitening_gives_way_where_the_noise_is_small(batch):
     p["R_sqrt"] *= torch.tensor([3, 1e-9, 2, 2, 0, 1e-4, 0.1, 3])[:, None, None]
     p["C"] = torch.linalg.qr(p["C"]).Q
     check(p)
+
+
+@pytest.mark.parametrize("tape", [1, 2**25])
+@pytest.mark.parametrize("batch", [(), (9,)])
+@pytest.mark.parametrize("shape", [torch.tril, torch.triu, torch.diag_embed])
+def test_whitened_steps_between_runs(shape, batch, tape, tune):
+    """They leave `C_bar` square, and skip the zeros that a triangular `Q^{1/2}` gives."""
+    tune(TAPE_BYTES=tape)
+    p = quick(batch, n=5, m=4)
+    p["Q_sqrt"] = shape(p["Q_sqrt"][0] if shape is torch.diag_embed else p["Q_sqrt"])
+    p["R_sqrt"] = 2 * p["R_sqrt"].tril()
+    for t in (0, 1, 20, 21, 22, T - 1):
+        p["y"][..., t, :][torch.rand(*batch, 4) < 0.4] = math.nan
+    check(p, "parallel" if batch else "oracle")
+
+
+@pytest.mark.parametrize("smallest", [0, 1e-15, 1e-12, 1e-7])
+@pytest.mark.parametrize("batch", [(), (40,)])
+def test_a_run_keeps_the_whole_gain_where_Phi_is_singular(batch, smallest):
+    p = quick(batch, n=3, m=4, steps=30)
+    U, S, Vh = torch.linalg.svd(p["Phi"])
+    p["Phi"] = U * torch.tensor([S[0], S[1], smallest]) @ Vh
+    check(p, "parallel" if batch else "oracle")
+
+
+@pytest.mark.parametrize(("n", "m"), [(4, 4), (5, 7), (8, 3)])
+def test_series_that_are_read_and_written_in_tiles_of_four(n, m):
+    check(standard(batch=(11,), T=3, n=n, m=m))
 
 
 def test_large_blocks():

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from tests import oracle
-from tests.cases import assert_close, build, standard, tracked
+from tests.cases import assert_close, build, gradients, standard, tracked
 from torchgm._inference.compiled import launch, library, threads
 
 
@@ -113,6 +113,21 @@ def test_the_work_is_shared_as_torch_allows(count, tune, monkeypatch):
     p = standard(batch=(64,))
     assert_close(build(p).log_prob(p["y"]), build(p, "sequential").log_prob(p["y"]))
     assert set(counts) == {count}
+
+
+def test_the_result_does_not_depend_on_which_thread_takes_a_share(tune, monkeypatch):
+    tune(3, THREAD_WORK=1)
+    monkeypatch.setattr(threads, "_openmp", lambda _: None)
+    p = tracked(standard(batch=(203,), T=20, constant=True))
+
+    def result(engine="compiled"):
+        return gradients([build(p, engine).log_prob(p["y"])], p)
+
+    first, others = result(), [result() for _ in range(5)]
+    monkeypatch.setattr(launch, "run_in_threads", lambda entry, order, *_: entry(order))
+    for other in [*others, result()]:  # in the last, one thread comes and takes all
+        assert_close(other, first, 0)
+    assert_close(first, result("sequential"))
 
 
 def test_the_threads_run_at_once(tune, either_pool):

@@ -5,8 +5,8 @@ import torch
 
 import torchgm as gm
 from tests import oracle
-from tests.cases import ENGINES, assert_close, assert_matches, build, random_case, tracked
-from torchgm._inference import dispatch
+from tests.cases import ENGINES, assert_close, assert_matches, build, random_case, standard, tracked
+from torchgm._inference import dispatch, parallel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgm.UndeterminedWarning")
 
@@ -46,6 +46,19 @@ def test_log_prob_and_smoother(seed):
         if engine != "compiled":
             post = ssm.smooth(p["y"])
             assert_agree((*smoothed(post), post.log_likelihood), (*moments, value), p)
+
+
+@pytest.mark.parametrize("constant", [False, True])
+@pytest.mark.parametrize("T", [4, 8, 9, 10, 11, 13, 22])
+def test_the_parallel_engine_on_whole_and_broken_stretches(T, constant, monkeypatch):
+    p = tracked(standard(T, T=T, q=T % 2, constant=constant))
+    ssm, value = build(p, "parallel"), oracle.log_prob(p)
+    assert_matches([ssm.log_prob(p["y"])], [value], p)
+    assert_matches(smoothed(ssm.smooth(p["y"])), oracle.smooth(p), p)
+    with torch.no_grad():
+        for block in (1, 450, 2**23):  # one stretch at a time, two, and all
+            monkeypatch.setattr(parallel, "BLOCK", block)
+            assert_close(ssm.log_prob(p["y"]), value)
 
 
 @pytest.mark.parametrize("seed", range(200, 240))
@@ -152,9 +165,9 @@ def test_likelihoods_of_the_future(seed):
         assert_matches([h.inclusive.log_prob(x[1:])], [each_step("x1")], p)
 
 
-@pytest.mark.parametrize("seed", range(800, 830))
+@pytest.mark.parametrize("seed", range(800, 832))
 def test_hessian(seed):
-    p = random_case(seed)
+    p = random_case(seed) if seed < 830 else standard(seed, T=14, constant=seed % 2)
     if not is_determined(p):
         del p["flat_basis"]
     p = tracked(p)

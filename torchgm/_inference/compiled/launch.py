@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from .call import DONE, GAPS_DIFFER
+from .call import DONE, GAPS_DIFFER, Order
 from .library import kernel
 from .plan import TAPE_BYTES, Plan, Request, plan
 from .threads import run_in_threads
 
 FIRST_BYTES = 2**16  # enough for a thread to work out how much it needs
 KEPT_BYTES = 2 * TAPE_BYTES  # fresh pages are slow, so each thread keeps so much between calls
+_MEMORY, _BYTES = map(Order._fields.index, ("memory", "bytes"))
 
 
 class _Memory:
@@ -43,7 +44,7 @@ def _run(entry: Callable[[int], None], chosen: Plan, tensors: list[Tensor]) -> i
         memory = _Memory(threads, memory.size)
     while True:
         order = array("q", [*chosen.order, *addresses, *[DONE] * shares])
-        order[2], order[3] = memory.address, memory.size
+        order[_MEMORY], order[_BYTES] = memory.address, memory.size
         run_in_threads(entry, order.buffer_info()[0], threads, (order, memory, chosen, tensors))
         outcomes = order[-shares:]
         if outcomes[0] <= DONE:
