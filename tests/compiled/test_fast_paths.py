@@ -156,10 +156,12 @@ def test_a_diagonal_noise_needs_no_square_of_the_channels():
     assert_matches([value], [law.log_prob(y[0])], {"R_std": std})
 
 
+@pytest.mark.parametrize("tape", [1, 2**25])
 @pytest.mark.parametrize("batch", [(), (5,)])
-def test_whitening_gives_way_where_the_noise_is_small(batch):
-    p = standard(batch=batch, T=8, n=4, m=4)
-    p["R_sqrt"] *= torch.tensor([3, 1e-9, 2, 2, 0, 1e-4, 0.1, 3])[:, None, None]
+def test_whitening_gives_way_where_the_noise_is_small(batch, tape, tune):
+    tune(TAPE_BYTES=tape)  # so that it also does at a checkpoint
+    p = standard(batch=batch, T=32, n=4, m=4)
+    p["R_sqrt"] *= torch.tensor([3, 1e-9, 2, 2, 0, 1e-4, 0.1, 3] * 4)[:, None, None]
     p["C"] = torch.linalg.qr(p["C"]).Q
     check(p)
 
