@@ -246,7 +246,7 @@ def backward(w: Work, end: int) -> int:
         if not keeps:
             w.top = after_step if mapped else w.tape
         if steps == 0:
-            if keeps and lanes() > 1:
+            if keeps and not many_series:
                 fetch(w.top, w.top + w.step_bytes)
             changed = load_step(w, t - 1, t == end)
             if not many_series:

@@ -109,7 +109,7 @@ def forward(w: Work, t: int) -> None:
     converged = False
     while w.last:
         update, done = update_at(w.last), 0
-        if w.pitch > 1 and update.steps:
+        if update.steps:
             fetch(w.last - w.step_bytes, w.last)
         while done < update.steps:
             steps = update.steps - done if converged else 1
