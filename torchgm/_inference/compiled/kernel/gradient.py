@@ -156,7 +156,7 @@ def _write_factor(
     """The derivative in a square root is the sums times that root."""
     product = shaped(w.scratch, factor.rows, factor.columns)
     if given.step:
-        gather(factor, given, t)
+        gather(factor, given, t, 1)
     if diagonal:
         for i in each(factor.rows):
             product[i, 0] = sums[i, 0 if w.call.row_by_row else i] * factor[i, 0]

@@ -29,13 +29,19 @@ from .work import Stage, Work
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
 
+@inline
+def _ahead(w: Work) -> int:
+    """The direction in which the steps are loaded."""
+    return 1 if w.call.task == FILTER else -1
+
+
 @routine
 def load_transition(w: Work, s: Stage, t: int, anew: bool) -> None:
     """`Phi` and `Q^{1/2}` of step `t`. Unless `anew`, what is constant is there already."""
     if anew or s.fields.Phi.step:
-        gather(s.Phi, s.fields.Phi, t)
+        gather(s.Phi, s.fields.Phi, t, _ahead(w))
     if anew or s.fields.Q_sqrt.step:
-        gather(s.Q_sqrt, s.fields.Q_sqrt, t)
+        gather(s.Q_sqrt, s.fields.Q_sqrt, t, _ahead(w))
         copy_transposed(s.Q_sqrt_T, s.Q_sqrt)
         for i in each(w.call.n):
             s.noise_size[i, 0] = absolute_sum(s.Q_sqrt, i)
@@ -97,9 +103,9 @@ def load_step(w: Work, t: int, anew: bool) -> bool:
     load_transition(w, w.steps, t, anew)
     changed = _load_gaps(w, t) or anew
     if anew or f.C.step:
-        gather(w.C, f.C, t)
+        gather(w.C, f.C, t, _ahead(w))
     if anew or f.R_sqrt.step:
-        gather(w.R_sqrt, f.R_sqrt, t)
+        gather(w.R_sqrt, f.R_sqrt, t, _ahead(w))
     if changed or f.C.step:
         scale_rows(w.steps.H, w.seen, w.C)
     if changed or f.R_sqrt.step:

@@ -54,7 +54,7 @@ def spend_moments(w: Work, update: Update, t: int) -> None:
     multiply(E_er, w.E_ee, update.G)
     add_product(s.d_Q, G_T, E_er)
     if f.d_C.present:  # x_next = Phi x + u + K e
-        gather(s.Phi, s.fields.Phi, t)
+        gather(s.Phi, s.fields.Phi, t, 0)
         add_outer(w.E_eu, w.E_ex, s.Phi, False)
         add_product(w.E_eu, columns_of(w.E_ee, 0, update.K_T.rows), update.K_T)
         add_product(w.d_C, Lam_T, w.E_eu)

@@ -60,7 +60,7 @@ def bayes(w: Work) -> bool:
 
     if f.delta_mean.present:
         gather_data(w, rows_of(w.mean, 0, q), f.delta_mean, 0, 1)
-        gather(transposed(s.L_T), f.delta_cov_sqrt, 0)
+        gather(transposed(s.L_T), f.delta_cov_sqrt, 0, 0)
     elif q:
         scale = _column_scale(w, update.G, s.Phi)
         if f.flat_C_bar.present:

@@ -6,7 +6,7 @@ from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import lanes, minimum, transpose_four
 from .matrix import Matrix, clear, span, transposed
-from .work import FIELD_BYTES, FIELDS, Work, field_at
+from .work import FIELD_BYTES, FIELDS, Work, fetch, field_at
 
 
 @routine
@@ -93,11 +93,24 @@ def _flattened(A: Matrix, f: Field) -> Matrix:
     return A
 
 
+@inline
+def _fetch_matrices(A: Matrix, f: Field, t: int) -> None:
+    """Across series, ask for the matrices of step `t`, unless their entries lie far apart.
+
+    `t` may lie outside the series, since nothing is read.
+    """
+    extent = (A.rows - 1) * f.down + (A.columns - 1) * f.across + 1
+    for lane in each(lanes() if lanes() > 1 and f.step and extent <= A.rows * A.columns else 0):
+        start = f.data + (f.offsets[lane] + t * f.step)
+        fetch(address_of(start), address_of(start + extent))
+
+
 @routine
-def gather(A: Matrix, f: Field, t: int) -> None:
-    """Read the matrices of step `t`."""
+def gather(A: Matrix, f: Field, t: int, ahead: int) -> None:
+    """Read the matrices of step `t`. Those of step `t + ahead` will be read next."""
     if f.present:
         _read(_flattened(A, f), f, _matrices(f, t), lanes())
+        _fetch_matrices(A, f, t + ahead)
 
 
 @routine
@@ -105,6 +118,7 @@ def scatter(w: Work, f: Field, t: int, A: Matrix) -> None:
     """Write the matrices of step `t`. A result that all groups share is left to the first."""
     if f.present and not (lanes() == 1 and w.call.group > 1 and w.first > 0 and not f.adds):
         _write(_flattened(A, f), f, _matrices(f, t), minimum(lanes(), w.count))
+        _fetch_matrices(A, f, t + 1)
 
 
 @inline
