@@ -18,16 +18,15 @@ CHAINS, ROUNDS = 12, 10_000_000  # enough independent chains to hide the latency
 
 
 def multiply_adds(n: int, m: int) -> int:
-    """In one whitened step of the value and gradient, where nothing is shared or has converged."""
+    """In one whitened step of the value and gradient, with a triangular `Q^{1/2}`."""
     columns = n + 1
-    absorbing = m * (m + 1) // 2 * (m + columns) + sum(2 * (m + 1) * (n - j) for j in range(n))
-    array = n**3 + sum(2 * columns * (2 * n - 1 - j) for j in range(n))
+    absorbing = m * (m + 1) // 2 * (m + columns) + sum(2 * (m + i) * i for i in range(1, n + 1))
+    array = n**3 + sum(2 * (j + 2) * (2 * n - 1 - j) for j in range(n))
     whitening = n * (n + 1) // 2 * columns + 2 * n**3  # G and z', then C' and A
-    rotation = sum(2 * (n - j) ** 2 for j in range(n))
     moments = 2 * n * n + n**3 + sum(2 * (2 * n - j) * (n - 1 - j) for j in range(n))
     pulls = (2 * n * n + m * n + m * m) * columns  # e, r and lam
     outer = columns * (n * (n + m) + n * (n + 1) // 2 + m * (m + 1) // 2) + n**3 + m**3
-    return absorbing + array + whitening + rotation + moments + pulls + outer
+    return absorbing + array + whitening + moments + pulls + outer
 
 
 def best_time(call) -> float:
