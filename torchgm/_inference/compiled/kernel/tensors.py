@@ -1,6 +1,6 @@
 """Between the user's tensors, in any strides, and the kernel's matrices."""
 
-from ..call import Field
+from ..call import Field, Reals
 from ..toolchain.addresses import address_of, prefetch
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
@@ -28,6 +28,14 @@ def take_series(w: Work, share: int, first: int, count: int) -> None:
     w.leader = c.fields.y.offsets[0] if c.group == 1 else 0
 
 
+@inline
+def _fetch_later_series(f: Field, row: Reals, s: int, series: int) -> None:
+    """In a large group, ask for this row of the four series after the next four."""
+    if lanes() == 1 and s + 12 <= series:
+        for later in each(s + 8, s + 12):
+            prefetch(address_of(row + f.offsets[later]))
+
+
 @routine
 def _read(A: Matrix, f: Field, tensor: Matrix, series: int) -> None:
     """Each entry of `A` takes a real for each series, from that series' place in the tensor."""
@@ -36,6 +44,7 @@ def _read(A: Matrix, f: Field, tensor: Matrix, series: int) -> None:
     for s in each(0, series - 3, 4):
         for i in each(A.rows):
             to, source = A.data + (i * A.down + s), tensor.data + i * tensor.down
+            _fetch_later_series(f, source, s, series)
             a, b = source + offsets[s], source + offsets[s + 1]
             c, d = source + offsets[s + 2], source + offsets[s + 3]
             for j in each(0, tiled, 4):
@@ -59,6 +68,7 @@ def _write(A: Matrix, f: Field, tensor: Matrix, series: int) -> None:
     for s in each(0, fours, 4):
         for i in each(A.rows):
             source, to = A.data + (i * A.down + s), tensor.data + i * tensor.down
+            _fetch_later_series(f, to, s, series)
             a, b, c, d = (
                 to + offsets[s],
                 to + offsets[s + 1],
