@@ -3,11 +3,13 @@
 python benchmarks/scaling.py
 """
 
+import gc
 import multiprocessing
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from timeit import Timer
 
 from contenders.torchgm import prepare
 from workloads import WORKLOADS, Case, Workload
@@ -46,16 +48,11 @@ def peak(case: Case, task: str) -> float:
 
 def growth(small: Case, large: Case, task: str) -> float:
     """How many times as long the large one takes. It takes turns with ten of the small one."""
-    calls = [prepare(case, task)["auto"] for case in (small, large)]
+    short, long = (Timer(prepare(case, task)["auto"], gc.enable) for case in (small, large))
     ratios, end = [], time.perf_counter() + 3
     while len(ratios) < 5 or time.perf_counter() < end:
-        seconds = []
-        for call, count in zip(calls, (10, 1), strict=True):
-            start = time.perf_counter()
-            for _ in range(count):
-                call()
-            seconds.append((time.perf_counter() - start) / count)
-        ratios.append(seconds[1] / seconds[0])
+        seconds = short.timeit(10) / 10
+        ratios.append(long.timeit(1) / seconds)
     return statistics.median(ratios)
 
 
