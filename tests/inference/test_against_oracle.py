@@ -165,11 +165,7 @@ def test_likelihoods_of_the_future(seed):
         assert_matches([h.inclusive.log_prob(x[1:])], [each_step("x1")], p)
 
 
-@pytest.mark.parametrize("seed", range(800, 832))
-def test_hessian(seed):
-    p = random_case(seed) if seed < 830 else standard(seed, T=14, constant=seed % 2)
-    if not is_determined(p):
-        del p["flat_basis"]
+def check_hessian(p):
     p = tracked(p)
     directions = [torch.randn_like(x) for x in p.values()]
 
@@ -183,6 +179,19 @@ def test_hessian(seed):
     expected = times_direction(oracle.log_prob(p))
     for engine in ENGINES:
         assert_close(times_direction(build(p, engine).log_prob(p["y"])), expected, 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(800, 830))
+def test_hessian(seed):
+    p = random_case(seed)
+    if not is_determined(p):
+        del p["flat_basis"]
+    check_hessian(p)
+
+
+@pytest.mark.parametrize(("seed", "constant"), [(830, False), (831, True)])
+def test_hessian_over_several_stretches(seed, constant):
+    check_hessian(standard(seed, T=14, constant=constant))
 
 
 def test_flat_is_the_identity_basis():
