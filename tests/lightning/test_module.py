@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import math
+import warnings
 
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ import torchgm as gm
 from tests.lightning.models import Mean, StructuredVAE, Switching, autoregression
 from tests.lightning.support import trainer
 from torchgm.lightning import LikelihoodModule, SeriesDataModule
+from torchgm.lightning._module import _silence_false_alarms
 
 LENGTHS = [20, 3, 17, 5, 20, 2, 11]
 RAGGED = autoregression(7, 20, LENGTHS)
@@ -86,6 +89,48 @@ def test_mixed_precision_and_a_scheduler_that_watches_the_loss(kind):
     fitter.fit(module, SeriesDataModule(RAGGED, validation=0.3))
     assert fitter.callback_metrics["val_loss"].isfinite()
     assert (module.model.log_noise != before).all() and before.dtype == torch.float32
+
+
+@pytest.mark.filterwarnings("ignore:.*AMP with fp16 is not supported on CPU")
+@pytest.mark.parametrize("kind", [Switching, StructuredVAE, gm.nn.Structural])
+def test_mixed_precision_learns_what_float32_does(kind):
+    def losses(precision):
+        torch.manual_seed(0)
+        module, data = LikelihoodModule(kind(), lr=0.1), DataLoader(RAGGED.float(), 7)
+        for epochs in (1, 5):
+            fitter = trainer(max_epochs=epochs, precision=precision)
+            fitter.fit(module, data)
+            yield fitter.callback_metrics["loss"].item()
+
+    single, brain, half = (list(losses(x)) for x in ("32-true", "bf16-mixed", "16-mixed"))
+    assert brain == pytest.approx(single, abs=0.01) and brain[1] < brain[0] - 0.03
+    assert half == brain  # on a CPU, Lightning takes the one for the other
+
+
+@pytest.mark.parametrize("load", [SeriesDataModule, DataLoader])
+def test_training_without_validation_gives_no_warning(load):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        _silence_false_alarms()  # as the import did, before pytest reset the filters
+        trainer(max_epochs=1).fit(LikelihoodModule(Mean()), load(RAGGED))
+    messages = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
+    assert [x for x in messages if "many workers" not in x] == []
+
+
+@pytest.mark.parametrize("window", [None, 6])
+@pytest.mark.parametrize("later", [5.0, 7.0])
+def test_a_series_that_is_constant_in_training_has_no_say_in_val_loss(window, later):
+    def val_loss(y):
+        fitter, model = trainer(max_epochs=3), gm.nn.Structural("level", num_series=len(y))
+        data = SeriesDataModule(y, window=window, validation=6, split="time")
+        fitter.fit(LikelihoodModule(model, lr=0.1), data)
+        return fitter.callback_metrics["val_loss"].item()
+
+    y = autoregression(3, 30)
+    y[1, :24], y[1, 24:] = 5.0, later
+    with pytest.warns(UserWarning, match="val_loss leaves out 1 of 3 series"):
+        assert val_loss(y) == pytest.approx(val_loss(y[::2]), rel=1e-5)
+    assert math.isfinite(val_loss(y[1:2]))  # with no other series, it stays
 
 
 def test_separate_parameters_follow_their_series_through_shuffled_batches():

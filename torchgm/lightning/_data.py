@@ -137,10 +137,29 @@ class SeriesDataModule(pl.LightningDataModule):
         else:
             parts = self._divide_series(data, model)
         self._parts |= {name: part for name, part in parts.items() if len(part)}
+        if isinstance(data, Series) and getattr(model, "num_series", None):
+            self._validate_without_constants(data)
         if _is_exact(model) and (self.window or any(self._shares.values())):
             for name in ("train", "validation", "test"):
                 if isinstance(part := self._parts.get(name), Windows) and not part.with_past:
                     _check_flat_prior(model, part, name)
+
+    def _validate_without_constants(self, data: Series) -> None:
+        """Their noise shrinks without end, so their loss alone would choose the best epoch."""
+        held = self._parts.get("validation")
+        if not isinstance(held, Windows) or held.series.count != data.count:
+            return
+        kept = ~data.constant(self._parts["train"].stop)[held.rows]
+        if kept.any() and not kept.all():
+            spans = held.rows[kept], held.start[kept], held.stop[kept]
+            self._parts["validation"] = Windows(
+                held.series, *spans, held.window, None, held.with_past
+            )
+            warnings.warn(
+                f"val_loss leaves out {(~kept).sum()} of {len(kept)} series, whose training values "
+                "are constant: their likelihood has no maximum",
+                stacklevel=1,
+            )
 
     def _choose_split(self, data: Any, model: Any) -> str:
         own = knows_series(model)

@@ -16,10 +16,18 @@ from ._arguments import call, cast, leading_sample
 from ._batches import Batches, num_counted
 from ._scoring import knows_series, score, windows_of
 
-# Lightning would tell each user of a DataModule that they overrode the hook that we do.
-warnings.filterwarnings(
-    "ignore", "You have overridden `on_before_batch_transfer` in `LightningModule` but"
-)
+
+def _silence_false_alarms() -> None:
+    """Lightning would blame our users for the hooks that we define, and for not validating."""
+    for message in (
+        "You have overridden `on_before_batch_transfer` in `LightningModule` but",
+        "You defined a `validation_step` but have no `val_dataloader`",
+        "Total length of `list` across ranks is zero",  # a SeriesDataModule without validation
+    ):
+        warnings.filterwarnings("ignore", message)
+
+
+_silence_false_alarms()
 
 
 class LikelihoodModule(pl.LightningModule):

@@ -14,8 +14,11 @@ import torch
 from torch import Tensor
 
 from torchgm._data import DataError, Panel, read
+from torchgm._fitting import screening
 from torchgm._fitting.matching import _check_order, _suit, asks_for_dt, in_python, match, outline
 from torchgm.nn import StateSpaceModel
+
+from ._arguments import observed
 
 _CHUNK = 1 << 22  # values that a scan holds at once
 
@@ -85,6 +88,14 @@ class Series:
             batch["y"] = batch["y"].to(torch.get_default_dtype())
         batch["y"][torch.from_numpy(beyond)] = torch.nan
         return batch if self._given else batch["y"]
+
+    def constant(self, stop: np.ndarray) -> np.ndarray:
+        """`[B]`: whether a column of the series keeps one value before the step `stop`."""
+        found = np.zeros(self.count, bool)
+        for rows in self._blocks():
+            y = observed(self.take(rows, 0 * rows, stop[rows]))
+            found[rows] = screening.constant(y.flatten(2)).any(1).numpy()
+        return found
 
     @property
     def mapped(self) -> bool:
