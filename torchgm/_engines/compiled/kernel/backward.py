@@ -27,7 +27,7 @@ from .matrix import (
 from .model import gather_residuals, load_step, noise_exceeds, repeats, set_log_step
 from .products import add_product, recur, subtract_product
 from .steps import condition, new_update, push, select_seen, share
-from .tensors import gather_data
+from .tensors import gather_data, look_ahead
 from .triangular import (
     adopt,
     adopt_whole,
@@ -77,6 +77,7 @@ def _subtract_offsets(w: Work, s: Stage, update: Update, t: int) -> None:
     if s.fields.u.present:
         u = shaped(w.x, w.call.n, update.z.columns)
         gather_data(w, u, s.fields.u, t, update.steps)
+        look_ahead(w, s.fields.u, t, -2)
         raise_peaks(w.offset_size, u)
         subtract_product(update.z, update.G, u)
 

@@ -48,7 +48,8 @@ def carry_means(
     """`x_next = A x + u + K z'` for so many steps from `t` on. The smoother has no use for `x`."""
     K, has_offset, keeps = transposed(update.K_T), s.fields.u.present != 0, w.call.task != SMOOTH
     if steps == 1:
-        look_ahead(w, s.fields.mean, t + 1)
+        look_ahead(w, s.fields.mean, t, 1)
+        look_ahead(w, s.fields.u, t, 1)
     if keeps:
         start_with(w, x, w.mean)
     if has_offset:
@@ -105,6 +106,11 @@ def advance(
     if s.fields.link_matrix.present:
         _write_links(w, s, update, t, steps)
     if s.m and not w.covariances:
+        if w.call.task == GRADIENT:
+            x, x_next = columns_of(x, 0, means), columns_of(x_next, 0, means)
+            add_terms(w, s, update, z, x, x_next, t, steps)
+            if update.whitened:
+                add_whitened_terms(w, update_at(update.below), x_next, t)
         return True
 
     L, AL = columns_of(x, means, inputs), columns_of(x_next, means, inputs)
@@ -148,7 +154,7 @@ def forward(w: Work, t: int) -> None:
             done, t = done + steps, t + steps
         if update.owner:
             converged = not w.covariances
-            if w.call.task == GRADIENT and update.rotated:
+            if w.call.task == GRADIENT and update.rotated and w.covariances:
                 spend_moments(w, update, t - 1)
             write_gradients(w, w.steps, t - 1, False)
         w.last = update.below

@@ -19,7 +19,8 @@ from .work import Work
 @inline
 def _needs_covariances(w: Work) -> bool:
     f = w.call.fields
-    if w.call.task == GRADIENT or f.divergence.present:
+    by_matrices = f.steps.d_Phi.present | f.steps.d_Q_sqrt.present | f.d_C.present
+    if by_matrices | f.d_R_sqrt.present | f.divergence.present:
         return True
     written = f.steps.cov_sqrt.present | f.steps.variance.present | f.steps.lag_one_cov.present
     return written | f.last_cov_sqrt.present != 0 and leads(w)

@@ -10,11 +10,14 @@ from ..toolchain.simd import (
     first_lane,
     if_less,
     if_nan,
+    is_zero,
     lanes,
     load,
+    load_lanes,
     magnitude,
     maximum,
     minimum,
+    splat,
     store,
     tiny,
     total,
@@ -56,14 +59,14 @@ def _y_offset(w: Work, lane: int) -> int:
 @routine
 def _load_gaps(w: Work, t: int) -> bool:
     """Mark what was seen at step `t`, and say whether that is a change."""
-    y, seen, changed = w.call.fields.y, w.seen, False
-    for lane in each(lanes()):
-        row = y.data + (_y_offset(w, lane) + t * y.step)
-        for i in each(seen.rows):
-            mark = 1.0 if row[i * y.down] == row[i * y.down] else 0.0
-            changed |= mark != seen.data[i * seen.down + lane]
-            seen.data[i * seen.down + lane] = mark
-    return changed
+    y, seen, changes = w.call.fields.y, w.seen, zeros(1)
+    for i in each(seen.rows):
+        entry = y.data + (t * y.step + i * y.down)
+        value = splat(entry[w.leader]) if lanes() == 1 else load_lanes(entry, y.offsets)
+        mark = if_nan(value, 0.0, 1.0)
+        changes += magnitude(mark - seen[i, 0])
+        seen[i, 0] = mark
+    return not is_zero(changes)
 
 
 @routine
@@ -138,7 +141,8 @@ def gather_residuals(w: Work, Z: Matrix, t: int, steps: int) -> None:
     f, d = w.call.fields, shaped(w.weighted, Z.rows, Z.columns)
     gather_data(w, Z, f.y, t, steps)
     if steps == 1:
-        look_ahead(w, f.y, t + 2 if w.call.task & FILTER else t - 2)
+        look_ahead(w, f.y, t, 2 * _ahead(w))
+        look_ahead(w, f.d, t, 2 * _ahead(w))
     if f.d.present:
         gather_data(w, d, f.d, t, steps)
     for i in each(Z.rows):

@@ -4,9 +4,20 @@ from ..call import Field, Reals
 from ..toolchain.addresses import address_of, prefetch
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
-from ..toolchain.simd import lanes, minimum, transpose_four, transpose_square, width
+from ..toolchain.simd import (
+    lanes,
+    load_lanes,
+    minimum,
+    store,
+    transpose_four,
+    transpose_square,
+    width,
+)
 from .matrix import Matrix, clear, span, transposed
 from .work import FIELD_BYTES, FIELDS, Work, fetch, field_at
+
+FEW = 8  # columns, below which it does not pay to transpose them in tiles
+SHORT = 32  # reals in a step, up to which several steps are fetched at once
 
 
 @routine
@@ -63,6 +74,12 @@ def _read(A: Matrix, f: Field, tensor: Matrix, series: int) -> None:
         _move_squares(A, f, tensor, series, False)
         return
     pace, stride, offsets = A.across, tensor.across, f.offsets
+    if lanes() > 1 and series == lanes() and (stride != 1 or A.columns < FEW):
+        for i in each(A.rows):
+            for j in each(A.columns):
+                entry = tensor.data + (i * tensor.down + j * stride)
+                store(A.data + (i * A.down + j * pace), load_lanes(entry, offsets))
+        return
     tiled = A.columns & -4 if stride == 1 else 0
     for s in each(0, series - 3, 4):
         for i in each(A.rows):
@@ -129,15 +146,28 @@ def _flattened(A: Matrix, f: Field) -> Matrix:
     return A
 
 
-@inline
-def _fetch_matrices(A: Matrix, f: Field, t: int) -> None:
-    """Across series, ask for the matrices of step `t`, unless their entries lie far apart.
+@routine
+def _fetch_one_lane(f: Field, t: int, ahead: int) -> None:
+    """Ask for a stretch of later steps of one series. The series take turns, step by step."""
+    first = t + ahead * lanes() - (lanes() - 1 if ahead < 0 else 0)
+    start = f.data + (f.offsets[t & (lanes() - 1)] + first * f.step)
+    fetch(address_of(start), address_of(start + lanes() * f.step))
 
-    `t` may lie outside the series, since nothing is read.
+
+@inline
+def _fetch_matrices(A: Matrix, f: Field, t: int, ahead: int) -> None:
+    """Across series, ask for the matrices after step `t`, unless their entries lie far apart.
+
+    They may lie outside the series, since nothing is read.
     """
     extent = (A.rows - 1) * f.down + (A.columns - 1) * f.across + 1
-    for lane in each(lanes() if lanes() > 1 and f.step and extent <= A.rows * A.columns else 0):
-        start = f.data + (f.offsets[lane] + t * f.step)
+    if lanes() == 1 or f.step == 0 or ahead == 0 or extent > A.rows * A.columns:
+        return
+    if f.step <= SHORT:
+        _fetch_one_lane(f, t, ahead)
+        return
+    for lane in each(lanes()):
+        start = f.data + (f.offsets[lane] + (t + ahead) * f.step)
         fetch(address_of(start), address_of(start + extent))
 
 
@@ -146,7 +176,7 @@ def gather(A: Matrix, f: Field, t: int, ahead: int) -> None:
     """Read the matrices of step `t`. Those of step `t + ahead` will be read next."""
     if f.present:
         _read(_flattened(A, f), f, _matrices(f, t), lanes())
-        _fetch_matrices(A, f, t + ahead)
+        _fetch_matrices(A, f, t, ahead)
 
 
 @inline
@@ -160,14 +190,16 @@ def scatter(w: Work, f: Field, t: int, A: Matrix) -> None:
     """Write the matrices of step `t`. A result that all groups share is left to the first."""
     if f.present and (f.adds != 0 or leads(w)):
         _write(_flattened(A, f), f, _matrices(f, t), minimum(lanes(), w.count))
-        _fetch_matrices(A, f, t + 1)
+        _fetch_matrices(A, f, t, 1)
 
 
 @inline
-def look_ahead(w: Work, f: Field, t: int) -> None:
-    """Ask for step `t` of each series. There are more of them than the CPU follows by itself."""
+def look_ahead(w: Work, f: Field, t: int, ahead: int) -> None:
+    """Ask for step `t + ahead` of each series: there are more than the CPU follows by itself."""
+    if lanes() > 1 and 0 < f.step <= SHORT:
+        _fetch_one_lane(f, t, 1 if ahead > 0 else -1)
     for s in each(w.count if lanes() == 1 and w.count > 16 and f.present else 0):
-        prefetch(address_of(f.data + (f.offsets[s] + t * f.step)))
+        prefetch(address_of(f.data + (f.offsets[s] + (t + ahead) * f.step)))
 
 
 @routine

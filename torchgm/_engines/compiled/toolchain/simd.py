@@ -194,6 +194,28 @@ def store(address: Any, value: Any) -> Any:
     return types.none(address, value), emit
 
 
+@primitive
+def load_lanes(address: Any, offsets: Any) -> Any:
+    """The register whose lane `i` is `address[offsets[i]]`.
+
+    It is built in place: a load of what was just stored a lane at a time would stall.
+    """
+
+    def emit(context: Any, builder: Any, at: Any, table: Any) -> Any:
+        real = context.get_value_type(target.real)
+        at, table = (
+            builder.bitcast(at, real.as_pointer()),
+            builder.bitcast(table, WORD.as_pointer()),
+        )
+        x = ir.VectorType(real, target.width)(ir.Undefined)
+        for i in range(target.width):
+            place = builder.gep(at, [builder.load(builder.gep(table, [WORD(i)]))])
+            x = builder.insert_element(x, builder.load(place), INDEX(i))
+        return cgutils.pack_array(builder, [x])
+
+    return _vec()(address, offsets), emit
+
+
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """A square of vectors. Each round interleaves the first half of them with the second."""
     count, half = len(rows), len(rows) // 2
