@@ -107,5 +107,5 @@ def filter(problem: Problem, batch: torch.Size) -> Started:
     names = ["mean", "variance", "log_likelihoods", "final.cov_sqrt"]
     if not differentiated(*problem):
         T, n = problem.y.shape[-2], problem.Phi.shape[-1]
-        names += ["residuals", "cov_sqrt"][: 1 + (batch.numel() * T * n * n <= EAGER_REALS)]
+        names += ["cov_sqrt"] * (batch.numel() * T * n * n <= EAGER_REALS)
     return _start(FILTER, problem, batch, *names)
