@@ -125,6 +125,8 @@ def test_mistakes_name_the_argument():
         walk(torch.exp).log_prob(y)
     with pytest.raises(ValueError, match=r"observation.function must give shape \[5, 1\]"):
         gm.Linearized(gm.Flat(1), still, gm.NonlinearGaussian(lambda x: x[..., 0], one)).smooth(y)
+    with pytest.raises(ValueError, match="transition.function must not change its argument"):
+        gm.Linearized(gm.Flat(1), gm.NonlinearGaussian(torch.Tensor.sin_, one), still).smooth(y)
     with pytest.raises(ValueError, match="start must have shape"):
         walk(poisson).log_prob(y, start=y[:3])
     with pytest.raises(NotImplementedError, match="torch.func"):
@@ -205,6 +207,7 @@ def test_a_large_batch_goes_on_with_the_slow_series_alone(kind, monkeypatch):
         "a family for each series": walk(lambda s: D.Poisson(rates[0] * s.exp()), std),
     }[kind]
     y = ssm.simulate(200)[1] if kind == "function" else y
+    monkeypatch.setattr("torchgm._linearized.search._MANY", 1000)
     found = ssm.smooth(y)
     monkeypatch.setattr("torchgm._linearized.search._MANY", math.inf)
     whole = ssm.smooth(y)

@@ -23,9 +23,10 @@ def _axis(x: Tensor, event_axes: int, steps: int) -> Tensor:
 def with_first(first: Tensor, x: Tensor, event_axes: int, steps: int) -> Tensor:
     """`x` with `first`, which has no time axis, in place of its first step."""
     axis = -event_axes - 1
-    return cat(
-        [first.unsqueeze(axis), _axis(x, event_axes, steps).narrow(axis, 1, steps - 1)], axis
-    )
+    rest = _axis(x, event_axes, steps).narrow(axis, 1, steps - 1)
+    if rest.stride(axis) == 1:  # keep time innermost in memory
+        return cat([first.unsqueeze(-1), rest.movedim(axis, -1)], -1).movedim(-1, axis)
+    return cat([first.unsqueeze(axis), rest], axis)
 
 
 def with_first_law(first: LinearGaussian, law: LinearGaussian, steps: int) -> LinearGaussian:

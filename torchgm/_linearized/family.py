@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions import Distribution, Poisson
 from torch.nn.functional import avg_pool1d
 
-from .._algebra.arrays import matvec
 from .._algebra.flat import LOG_2PI
 from .._algebra.linear_gaussian import LinearGaussian
 from .._engines.diagnosis import where
@@ -18,8 +17,10 @@ from .._inference.posterior import Posterior
 from .calculus import two_derivatives
 from .densities import Derivatives, Observed, unchecked
 from .laws import GeneralizedLinear
+from .layout import matvec
+from .points import Point
 from .subset import Subset, serves_any_series
-from .terms import Expansion, Point, Term, total
+from .terms import Expansion, Line, Tangent, Term, total
 
 
 class FamilyTerm(Term):
@@ -135,7 +136,7 @@ class Parabola(Expansion):
         z = torch.addcdiv(self.signal, self.slope, self.weight)
         self.sound = (total(z.detach()) + total(self.value.detach())).isfinite()
         law = LinearGaussian.diagonal(term.law.matrix, self.weight.rsqrt(), term.law.offset)
-        super().__init__(law, term.observed(z, torch.nan))
+        super().__init__(Tangent(law), term.observed(z, torch.nan))
 
     def next_sites(self, posterior: Posterior) -> Tensor:
         return self.term.sites_on(posterior.mean)
@@ -157,13 +158,13 @@ class Parabola(Expansion):
         value = self.term.observed(self.term.log_density(signal))
         return self.correction(None) + self._beyond_parabola(signal, value)
 
-    def curvature(self, step: Point) -> Tensor:
-        assert step.sites is not None
-        return total(self.weight * step.sites.square())
+    def along(self, step: Point) -> Line:
+        def surprise(there: Expansion, share: Tensor) -> Tensor:
+            assert isinstance(there, Parabola)
+            return self._beyond_parabola(there.signal, there.value)
 
-    def surprise(self, there: Expansion, point: Point) -> Tensor:
-        assert isinstance(there, Parabola)
-        return self._beyond_parabola(there.signal, there.value)
+        assert step.sites is not None
+        return Line(total(self.weight * step.sites.square()), surprise)
 
 
 def _within_support(probe: Distribution, y: Tensor, missing: Tensor) -> Tensor:

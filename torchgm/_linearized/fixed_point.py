@@ -12,6 +12,8 @@ from .._algebra.errors import NumericalError
 
 _DEPTH = 6  # steps that are mixed
 
+Pull = Callable[[Tensor], Tensor]
+
 
 def name_series(mask: Tensor) -> str:
     """Words for the true entries of `mask`, `[*batch]`."""
@@ -67,9 +69,7 @@ class Anderson:
         return mixed
 
 
-def _solve_adjoint(
-    pull: Callable[[Tensor], Tensor], weight: Tensor, unit: Tensor, tolerance: float, most: int
-) -> Tensor:
+def _solve_adjoint(weight: Tensor, pull: Pull, unit: Tensor, tolerance: float, most: int) -> Tensor:
     """`a = weight + pull(a)`."""
     adjoint, history = weight, Anderson()
     size = (weight * unit).norm(dim=-1)
@@ -89,24 +89,27 @@ def _solve_adjoint(
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, after: Tensor, before: Tensor, *settings: Any) -> Tensor:
-        ctx.save_for_backward(after, before)
+    def forward(ctx: Any, after: Tensor, *settings: Any) -> Tensor:
         ctx.settings = settings
         return after.clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, weight: Tensor) -> Any:
-        after, before = ctx.saved_tensors
-
-        def pull(adjoint: Tensor) -> Tensor:
-            return torch.autograd.grad(
-                after, before, adjoint, retain_graph=True, materialize_grads=True
-            )[0]
-
-        return _solve_adjoint(pull, weight, *ctx.settings), None, None, None, None
+        return _solve_adjoint(weight, *ctx.settings), None, None, None, None
 
 
-def follow(after: Tensor, before: Tensor, unit: Tensor, tolerance: float, most: int) -> Tensor:
-    """`after`, which is the map at its fixed point `before`, with that fixed point's gradient."""
-    return _Implicit.apply(after, before, unit, tolerance, most)
+def by_autograd(after: Tensor, before: Tensor) -> Pull:
+    """The transposed derivative of the map from `before` to `after`."""
+    return lambda weight: torch.autograd.grad(
+        after, before, weight, retain_graph=True, materialize_grads=True
+    )[0]
+
+
+def follow(after: Tensor, pull: Pull, unit: Tensor, tolerance: float, most: int) -> Tensor:
+    """`after`, which is the map at its fixed point, with that fixed point's gradient.
+
+    Args:
+        pull: The map's transposed derivative there.
+    """
+    return _Implicit.apply(after, pull, unit, tolerance, most)

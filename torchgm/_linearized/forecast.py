@@ -13,8 +13,8 @@ from .._inference.prediction import Forecast
 from .laws import GeneralizedLinear
 from .mixture import Mixture
 from .posing import Posed
-from .search import StandIn
-from .start import Stretches
+from .stand_in import StandIn
+from .stretches import Stretches
 from .tails import warn_of_overreach
 
 
@@ -59,7 +59,7 @@ class ApproximateForecast(Forecast):
 
 def signal_law(law: GeneralizedLinear, states: Gaussian, steps: slice) -> Gaussian:
     """The law of the signal at these steps, from that of their states."""
-    C, _, d = Stretches(_signal_map(law), states.mean).tangent(states.mean, steps)._parts()
+    C, _, d = Stretches(_signal_map(law), states.mean).tangent(states.mean, steps).law._parts()
     basis = None if states.flat_basis is None else C @ states.flat_basis
     if basis is not None:  # a flat direction that the signal does not see leaves rounding error
         assert states.flat_basis is not None

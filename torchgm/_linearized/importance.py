@@ -11,7 +11,7 @@ from .._inference.model import GaussMarkov
 from .._inference.posterior import Posterior
 from .fixed_point import name_series
 from .laws import ApproximationWarning
-from .search import StandIn
+from .stand_in import StandIn
 
 _AT_ONCE = 2**22  # numbers in one block of draws
 

@@ -16,11 +16,12 @@ from . import importance, posing
 from .family import FamilyTerm
 from .forecast import ApproximateForecast, simulate
 from .laws import GeneralizedLinear, NonlinearGaussian
+from .points import Point
 from .posing import Posed
 from .posterior import ApproximatePosterior
-from .search import Search, StandIn
+from .search import Search
+from .stand_in import StandIn
 from .start import blind_path, first_path
-from .terms import Point
 
 Start = Tensor | ApproximatePosterior | None
 
@@ -91,7 +92,7 @@ class Linearized:
         posed = self._pose(y)
         search, model = self._solve(posed, start)
         if num_samples is None and not search.observation.needs_posterior:
-            return (model.ssm.log_prob(model.y) + model.observation.correction(None)).to(y.dtype)
+            return (search.log_prob(model) + model.observation.correction(None)).to(y.dtype)
         posterior = model.ssm.smooth(model.y)
         if num_samples is None:
             correction = model.observation.correction(posterior)
@@ -137,11 +138,7 @@ class Linearized:
         with torch.no_grad():
             point = self._first_point(posed, search, start)
         tolerance = self.tolerance or (1e-8 if posed.rounding < 1e-10 else 1e-4)
-        other = None
-        if start is None:
-            other = partial(
-                blind_path, posed.initial, posed.transition, posed.y, self.prior_on == "x1"
-            )
+        other = partial(blind_path, posed) if start is None else None
         return search, search.solve(point, other, tolerance, self.max_iterations, posed.tracked)
 
     def _first_point(self, posed: Posed, search: Search, start: Start) -> Point:
@@ -161,8 +158,7 @@ class Linearized:
             expansion = term.expand(Point(None, sites))
             assert expansion.y is not None
             law, y = expansion.law, expansion.y
-        on_first = self.prior_on == "x1"
-        return Point(first_path(posed.initial, laws[0], law, y, on_first, self.engine), sites)
+        return Point(first_path(posed, law, y), sites)
 
     def _given_path(self, posed: Posed, start: Tensor | ApproximatePosterior) -> Tensor:
         first = posed.initial.mean

@@ -15,6 +15,7 @@ from .._engines.chain import cast
 from .._inference.model import GaussMarkov
 from .densities import unchecked
 from .family import FamilyTerm
+from .jacobian import Prepared
 from .laws import Family, Function, GeneralizedLinear, NonlinearGaussian
 from .search import Search
 from .student import StudentTerm, as_student
@@ -127,18 +128,18 @@ class Posed:
         return build(law.matrix.to(dtype), law._noise.to(dtype), offset)
 
     def _function(self, name: str, function: Function, size: int) -> Function:
-        steps, wide = self.y.shape[-2], self.y.dtype
+        steps = self.y.shape[-2]
         x = self.initial.mean.detach()[..., None, :].expand(*self.batch, steps, -1)
-        value = _call(name, function, x.to(self.dtype).contiguous())
+        given = x.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
+        value = _call(name, function, given)
+        if not given.is_inference() and given._version:
+            raise ValueError(f"{name} must not change its argument in place; have it clone that")
         if not isinstance(value, Tensor):
             raise TypeError(f"{name} must return a tensor, got {type(value).__name__}")
         self.batch = broadcast(self.batch, _fits(name, value.shape, (*self.batch, steps, size)))
         self.tracked |= value.requires_grad
-        if self.dtype == wide == value.dtype:
-            return function
-        self.rounding = max(torch.finfo(self.dtype).eps, torch.finfo(value.dtype).eps)
-        dtype = self.dtype
-        return lambda x: function(x.to(dtype)).to(wide)
+        self.rounding = max(self.rounding, *(torch.finfo(x).eps for x in (self.dtype, value.dtype)))
+        return Prepared(function, self.dtype)
 
     def _family(self, family: Family) -> Family:
         name, dtype = "observation.family", self.dtype

@@ -43,6 +43,12 @@ class Progress:
         part._history = self._history.select(subset.rows)
         return part
 
+    def take_over(self, subset: Subset, part: Self) -> None:
+        """The outcome of these series, which went on as `part`."""
+        for name in ("running", "iterations"):
+            setattr(self, name, getattr(self, name).index_put(subset.rows, getattr(part, name)))
+        self.newton &= part.newton
+
     def step(self, x: Tensor, target: Tensor, newton: bool) -> tuple[Tensor, Tensor]:
         """The next point, given where a full step leads, and the series whose step is large."""
         residual = (target - x) / self.unit
@@ -70,6 +76,8 @@ class Progress:
         mixed = self._history.mix(target, residual)
         # A mix that goes against the step is heading for a saddle.
         downhill = ~large & (((mixed - x) / self.unit * residual).sum(-1) > 0)
+        if downhill.all():
+            return mixed
         self._history.forget(~downhill)
         return mixed.where(downhill[..., None], target)
 

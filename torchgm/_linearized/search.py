@@ -4,27 +4,26 @@ import copy
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import matvec
 from .._algebra.errors import NumericalError, UndeterminedWarning
 from .._algebra.gaussian import Gaussian
-from .._algebra.linear_gaussian import LinearGaussian
-from .._engines.chain import tree_map
-from .._inference.model import GaussMarkov
 from .._inference.posterior import Posterior
+from . import quick
 from .family import FamilyTerm, Parabola
-from .fixed_point import follow, name_series
+from .fixed_point import Pull, by_autograd, follow, name_series
+from .line_search import advance
+from .points import Point
 from .progress import Progress
+from .stand_in import StandIn
 from .subset import Subset
-from .terms import Expansion, GaussianTerm, Point, Term, whitener
+from .terms import GaussianTerm, Term
 
-_HALVINGS = 40
 _POOR_FIT = 1.5  # times the noise's variance, in the mean squared residual
-_MANY = 2000  # numbers in a batch, from which it pays to leave out the series that have converged
+_MANY = 8000  # numbers in a batch, from which it pays to leave out the series that have converged
 _BAD_START = ". Check the parameters of its family or functions, or give a start in their domain"
 _ASTRAY = "the model is not finite on the way to its mode"
 _RUNAWAY = (
@@ -39,13 +38,9 @@ _TOO_CURVED = (
 )
 
 
-class StandIn(NamedTuple):
-    """The linear Gaussian model that takes the place of the true one about a point."""
-
-    ssm: GaussMarkov
-    y: Tensor
-    transition: Expansion
-    observation: Expansion
+def _path(posterior: Posterior, prior_on: str) -> Tensor:
+    first = posterior.initial.mean if prior_on == "x0" else posterior.mean[..., 0, :]
+    return torch.cat([first[..., None], posterior.mean.mT], -1).mT
 
 
 class Search:
@@ -54,6 +49,8 @@ class Search:
     Args:
         rounding: The precision to which the user's functions are evaluated.
     """
+
+    _quick = False  # whether the unrolled programs suit the model
 
     def __init__(
         self,
@@ -70,12 +67,8 @@ class Search:
         self.iterations = torch.zeros(batch, dtype=torch.long, device=initial.mean.device)
 
     def stand_in(self, point: Point) -> StandIn:
-        transition, observation = self.transition.expand(point), self.observation.expand(point)
-        ssm = GaussMarkov(
-            self.initial, transition.law, observation.law, self.engine, prior_on=self.prior_on
-        )
-        assert observation.y is not None
-        return StandIn(ssm, observation.y, transition, observation)
+        sides = self.transition.expand(point), self.observation.expand(point)
+        return StandIn(self.initial, *sides, self.engine, self.prior_on)
 
     def solve(
         self,
@@ -95,7 +88,7 @@ class Search:
         self._like = start
         with warnings.catch_warnings(action="ignore", category=UndeterminedWarning):
             with torch.no_grad():
-                before, progress = self._iterate(self._pack(start), tolerance, most)
+                before, progress = self._iterate(start.pack(self.batch), tolerance, most)
                 if other is not None:
                     before = self._second_try(before, progress, other, most)
             advice = _RUNAWAY if start.path is None else _TOO_CURVED
@@ -104,41 +97,55 @@ class Search:
             # Newton's map is flat at its fixed point, so one pass has the whole gradient.
             implicit = tracked and not progress.newton
             with torch.set_grad_enabled(tracked):
-                model = self.stand_in(self._unpack(before.requires_grad_(implicit)))
-                after = self._target(model, model.ssm.smooth(model.y))
+                after, pull = self._last_pass(before, implicit)
         if implicit:
-            after = follow(after, before, progress.unit, min(1000 * tolerance, 1e-3), most)
+            after = follow(after, pull, progress.unit, min(1000 * tolerance, 1e-3), most)
         with torch.set_grad_enabled(tracked):
-            return self.stand_in(self._unpack(after))
+            return self._stand_in_at(after)
+
+    def log_prob(self, model: StandIn) -> Tensor:
+        """That of a stand-in, `[...]`."""
+        value = quick.log_prob(model) if self._quick else None
+        return model.ssm.log_prob(model.y) if value is None else value
+
+    def _stand_in_at(self, x: Tensor) -> StandIn:
+        return self.stand_in(self._like.unpack(x))
+
+    def _last_pass(self, x: Tensor, implicit: bool) -> tuple[Tensor, Pull]:
+        """Where a step from the mode leads, and if it is `implicit`, that map's derivative."""
+        if self._quick and self._like.sites is None:
+            model = self._stand_in_at(x)
+            if found := quick.smooth(model):
+                return Point(found[0], None).pack(self.batch), quick.derivative(model)
+        after = self._pass(self._stand_in_at(x.requires_grad_(implicit)))[0]
+        return after, by_autograd(after, x)
 
     def _iterate(self, x: Tensor, tolerance: float, most: int) -> tuple[Tensor, Progress]:
-        model = self.stand_in(self._unpack(x))
-        self._require(
-            self._sound(model), "the model is not finite where the search starts", _BAD_START
-        )
-        posterior = None if self._like.path is None else model.ssm.smooth(model.y)
-        target = self._pass(model) if posterior is None else self._target(model, posterior)
-        progress = Progress(self._unit(posterior, target), tolerance, self.rounding)
+        model = self._stand_in_at(x)
+        self._require(model.sound, "the model is not finite where the search starts", _BAD_START)
+        self._quick = quick.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
+        target, variance = self._pass(model)
+        progress = Progress(self._unit(variance, target), tolerance, self.rounding)
         return self._go_on(x, target, model, progress, most), progress
 
     def _second_try(
         self, x: Tensor, progress: Progress, other: Callable[[], Tensor], most: int
     ) -> Tensor:
         """`x`, but for series that fit poorly there and have a higher mode from the other start."""
-        path = self._unpack(x).path
+        path = self._like.unpack(x).path
         if path is None or not isinstance(self.observation, GaussianTerm):
             return x
         suspect = progress.running | (self.observation.misfit(path) > _POOR_FIT)
         if not suspect.any():
             return x
-        start = other().flatten(-2)
+        start = Point(other(), None).pack(self.batch)
         suspect &= start.isfinite().all(-1)
         try:
             found, second = self._iterate(
                 start.where(suspect[..., None], x), progress.tolerance, most
             )
-            models = [self.stand_in(self._unpack(point)) for point in (x, found)]
-            old, new = (model.ssm.log_prob(model.y) for model in models)
+            models = [self._stand_in_at(point) for point in (x, found)]
+            old, new = map(self.log_prob, models)
         except NumericalError:
             return x
         better = suspect & ~second.running & (progress.running | (new > old + 1e-3))
@@ -166,11 +173,11 @@ class Search:
                         return self._finish_apart(target, progress, left)
             if not large.any():
                 target, model = self._advance(x, target, model, large)
-            x, target = target, self._pass(model)
+            x, target = target, self._pass(model)[0]
         return target
 
     def _separable(self, x: Tensor) -> bool:
-        point = self._unpack(x)
+        point = self._like.unpack(x)
         return self.transition.separable(point) and self.observation.separable(point)
 
     def _finish_apart(self, x: Tensor, progress: Progress, most: int) -> Tensor:
@@ -180,106 +187,56 @@ class Search:
         part.transition = self.transition.select(subset)
         part.observation = self.observation.select(subset)
         part.batch, own, start = part.iterations.shape, progress.select(subset), x[subset.rows]
-        model = part.stand_in(part._unpack(start))
-        part._require(part._sound(model), _ASTRAY)
-        target = part._pass(model)
+        model = part._stand_in_at(start)
+        part._require(model.sound, _ASTRAY)
+        target = part._pass(model)[0]
         x = x.index_put(subset.rows, part._go_on(start, target, model, own, most))
-        progress.iterations = progress.iterations.index_put(subset.rows, own.iterations)
-        progress.running = progress.running.index_put(subset.rows, own.running)
-        progress.newton &= own.newton
+        progress.take_over(subset, own)
         return x
 
     def _advance(
         self, x: Tensor, target: Tensor, model: StandIn, searched: Tensor
     ) -> tuple[Tensor, StandIn]:
-        """Go as far towards `target` as keeps a tenth of the gain that the stand-in promises.
-
-        The gain is in the log-density of states and data together, so the prior is part of it.
-        """
-        sides, share = (model.transition, model.observation), x.new_ones(self.batch)
-        step, trial = target - x, target
-        curvature = self._curvature(model, self._unpack(step)) if searched.any() else None
-        for _ in range(_HALVINGS):
-            point = self._unpack(trial)
-            there = self.stand_in(point)
-            good = self._sound(there)
-            if curvature is not None:
-                surprise = sides[0].surprise(there.transition, point)
-                surprise = surprise + sides[1].surprise(there.observation, point)
-                promised = share * (1 - share / 2) * curvature
-                good &= ~searched | (0.9 * promised + surprise >= -(self.rounding**0.5))
-            if good.all():
-                break
-            share = share.where(good, share / 2)
-            trial = trial.where(good[..., None], torch.addcmul(x, share[..., None], step))
-        self._require(self._sound(there), _ASTRAY)
+        """`line_search.advance`, or an error for the series that find no sound point."""
+        trial, there = advance(
+            x, target, model, searched, self._like, self._stand_in_at, self.rounding
+        )
+        self._require(there.sound, _ASTRAY)
         return trial, there
-
-    def _curvature(self, model: StandIn, step: Point) -> Tensor | float:
-        curvature = model.transition.curvature(step) + model.observation.curvature(step)
-        if step.path is None or not self.initial.cov_sqrt.shape[-1]:
-            return curvature
-        first = matvec(whitener(self.initial.cov_sqrt), step.path[..., 0, :])
-        return curvature + first.square().sum(-1)
-
-    def _sound(self, model: StandIn) -> Tensor:
-        everywhere = torch.ones_like(self.iterations, dtype=torch.bool)
-        return everywhere & model.transition.sound & model.observation.sound
 
     def _require(self, good: Tensor, problem: str, advice: str = "") -> None:
         if not good.all():
             raise NumericalError(f"{problem}{name_series(~good)}{advice}")
 
-    def _pass(self, model: StandIn) -> Tensor:
-        """Where a full step leads, without derivatives."""
-        side = model.observation
-        if not isinstance(side, Parabola) or self._like.path is not None or model.y.is_inference():
-            return self._target(model, model.ssm.smooth(model.y))
-        # The signal follows from the likelihood's gradient in the data, at half a smoother's cost.
-        with torch.enable_grad():
-            y = model.y.detach().requires_grad_()
-            (score,) = torch.autograd.grad(_detached(model.ssm).log_prob(y).sum(), y)
-        return self._pack(Point(None, side.sites_from(score)))
+    def _pass(self, model: StandIn) -> tuple[Tensor, Tensor | Posterior | None]:
+        """Where a full step leads, and each state's mean variance or the posterior that has it."""
+        side, term, has_path = model.observation, self.observation, self._like.path is not None
+        if self._quick and (found := quick.smooth(model)):
+            path, variance = found
+            sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
+            return Point(path if has_path else None, sites).pack(self.batch), variance
+        only_signal = not (has_path or torch.is_grad_enabled() or model.y.is_inference())
+        if only_signal and isinstance(side, Parabola):
+            # It follows from the likelihood's gradient in the data, which writes no states.
+            return Point(None, side.sites_from(model.score())).pack(self.batch), None
+        posterior = model.smooth()
+        point = Point(
+            _path(posterior, self.prior_on) if has_path else None, side.next_sites(posterior)
+        )
+        return point.pack(self.batch), posterior
 
-    def _target(self, model: StandIn, posterior: Posterior) -> Tensor:
-        """Where a full step leads."""
-        path = None
-        if self._like.path is not None:
-            mean = posterior.mean
-            first = posterior.initial.mean if self.prior_on == "x0" else mean[..., 0, :]
-            path = torch.cat([first[..., None, :], mean], -2)
-        return self._pack(Point(path, model.observation.next_sites(posterior)))
-
-    def _unit(self, posterior: Posterior | None, target: Tensor) -> Tensor:
+    def _unit(self, variance: Tensor | Posterior | None, target: Tensor) -> Tensor:
         """For each entry, a change that matters: about a standard deviation."""
-        path, sites = self._unpack(target)
+        point = self._like.unpack(target)
         units: list[Tensor | None] = [None, None]
-        if posterior is not None:
-            units[0] = posterior.variance.mean(-2, keepdim=True).sqrt()
-        if sites is not None and isinstance(self.observation, FamilyTerm):
-            units[1] = self.observation.unit(sites)
-        for i, (x, unit) in enumerate(zip((path, sites), units, strict=True)):
+        if point.path is not None and variance is not None:
+            if isinstance(variance, Posterior):
+                variance = variance.variance.mean(-2, keepdim=True)
+            units[0] = variance.sqrt()
+        if point.sites is not None and isinstance(self.observation, FamilyTerm):
+            units[1] = self.observation.unit(point.sites)
+        for i, (x, unit) in enumerate(zip(point, units, strict=True)):
             if x is not None and unit is not None:
                 unit = unit + 10 * self.rounding**0.5 * x.abs().amax(-2, keepdim=True)
                 units[i] = unit.where(unit > 0, 1).expand_as(x)
-        return self._pack(Point(*units))
-
-    def _pack(self, point: Point) -> Tensor:
-        parts = [x.expand(*self.batch, -1, -1).flatten(-2) for x in point if x is not None]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-
-    def _unpack(self, vector: Tensor) -> Point:
-        shapes = [x.shape[-2:] for x in self._like if x is not None]
-        pieces = vector.split([shape.numel() for shape in shapes], -1) if shapes[1:] else [vector]
-        parts = (x.unflatten(-1, shape) for x, shape in zip(pieces, shapes, strict=True))
-        return Point(*(None if x is None else next(parts) for x in self._like))
-
-
-def _detached(ssm: GaussMarkov) -> GaussMarkov:
-    """`ssm`, whose observation noise is diagonal, with nothing in it to differentiate."""
-    seen = ssm.observation
-    initial, transition, parts = tree_map(
-        Tensor.detach, (ssm.initial, ssm.transition, (seen.matrix, seen._noise, seen.offset))
-    )
-    observation = LinearGaussian.diagonal(*parts)
-    return GaussMarkov(initial, transition, observation, ssm.engine, prior_on=ssm.prior_on)
+        return Point(*units).pack(self.batch)

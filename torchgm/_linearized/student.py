@@ -19,7 +19,8 @@ from .._inference.posterior import Posterior
 from .densities import beyond_stirling, unchecked
 from .family import FamilyTerm
 from .laws import GeneralizedLinear
-from .terms import Expansion, Point, total
+from .points import Point
+from .terms import Expansion, Tangent, total
 
 _NODES = 48
 
@@ -92,7 +93,7 @@ class _Reweighted(Expansion):
         self.std = term.scale * (-log_precision / 2).exp()
         self.sound = total(self.std.detach().log()).isfinite()
         law = LinearGaussian.diagonal(term.law.matrix, self.std, term.law.offset)
-        super().__init__(law, term.y)
+        super().__init__(Tangent(law), term.y)
 
     def _over_precisions(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
         """A t is a Gaussian whose precision `p` has a gamma law. Take a grid of `p` at each step.

@@ -13,7 +13,7 @@ from .._algebra.arrays import row_norms
 from .family import Parabola
 from .laws import ApproximationWarning
 from .mixture import hermite
-from .search import StandIn
+from .stand_in import StandIn
 
 _WIDE = 1.0  # standard deviation of a signal, below which a family is near enough to its parabola
 _LOSS = 1.0  # in a value's expected log-density, as when a zero is given a mean count of one

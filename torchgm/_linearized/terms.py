@@ -4,25 +4,38 @@ A `Term` is one side with its data. Expanding it about a `Point` gives an `Expan
 """
 
 import copy
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import eye, matvec, row_norms
+from .._algebra.arrays import eye, row_norms
 from .._algebra.errors import NumericalError
 from .._algebra.linear_gaussian import LinearGaussian
+from .._inference.deferred import GradMode
 from .._inference.posterior import Posterior
-from .calculus import value_and_jacobian
+from .jacobian import Recording
 from .laws import NonlinearGaussian
+from .layout import matvec
+from .points import Point
 from .subset import Subset, serves_any_series
 
 
-class Point(NamedTuple):
-    """What a model is linearised about. Each part is there only if a term needs it."""
+class Line(NamedTuple):
+    """What a line search needs of a term. Each result is `[...]`."""
 
-    path: Tensor | None  # [..., T + 1, n]: x_0..x_T, with x_1 twice if the prior is on x_1
-    sites: Tensor | None  # [..., T, m]: a family's own number for each observation
+    curvature: Tensor | float  # minus the second derivative of the stand-in's log-density
+    # How much more the term gains than its stand-in, given the expansion at a share of the step
+    surprise: Callable[["Expansion", Tensor], Tensor | float] = lambda there, share: 0.0
+
+
+class Tangent(NamedTuple):
+    """The law of an outcome given `x - at`, or given `x` itself."""
+
+    law: LinearGaussian
+    at: Tensor | None = None
 
 
 class Expansion:
@@ -37,8 +50,17 @@ class Expansion:
     sound: Tensor | bool = True
     newton = True
 
-    def __init__(self, law: LinearGaussian, y: Tensor | None) -> None:
-        self.law, self.y = law, y
+    def __init__(self, tangent: Tangent, y: Tensor | None) -> None:
+        self.tangent, self.y, self._mode = tangent, y, GradMode()
+
+    @cached_property
+    def law(self) -> LinearGaussian:
+        """Given the state itself."""
+        law, at = self.tangent
+        if at is None:
+            return law
+        offset = self._mode.run(lambda: -matvec(law.matrix, at) + law._parts()[2])
+        return LinearGaussian(law.matrix, law.noise_sqrt, offset)
 
     def next_sites(self, posterior: Posterior) -> Tensor | None:
         """`Point.sites` after a full step, given the stand-in's posterior."""
@@ -52,13 +74,13 @@ class Expansion:
         """The term's log-density less the stand-in's, on draws `[S, ..., T + 1, n]`."""
         return 0.0
 
-    def curvature(self, step: Point) -> Tensor | float:
-        """Minus the second derivative of the stand-in's log-density along `step`, `[...]`."""
-        return 0.0
+    def bend(self, gain: Tensor) -> Tensor:
+        """For a function, the Hessian of its product with `gain` at each step, `[..., T, n, n]`."""
+        raise NotImplementedError
 
-    def surprise(self, there: "Expansion", point: Point) -> Tensor | float:
-        """How much more the term gains than the stand-in does, on moving to `point`, `[...]`."""
-        return 0.0
+    def along(self, step: Point) -> Line:
+        """The term on the way from this point along `step`."""
+        return Line(0.0)
 
 
 class Term:
@@ -101,6 +123,11 @@ def total(x: Tensor) -> Tensor:
     return x.sum((-2, -1))
 
 
+def sum_of_squares(x: Tensor) -> Tensor:
+    """`[..., T, d]` to `[...]`."""
+    return total(x.square())
+
+
 class GaussianTerm(Term):
     """A transition, or with `y` an observation, whose noise is Gaussian.
 
@@ -122,7 +149,7 @@ class GaussianTerm(Term):
         if isinstance(self.law, LinearGaussian):
             return _Linear(self, self.law)
         assert point.path is not None
-        return _Tangent(self, self.law, self.given(point.path))
+        return _Curved(self, self.law, point.path)
 
     def separable(self, point: Point) -> bool:
         if isinstance(self.law, LinearGaussian):
@@ -146,7 +173,11 @@ class GaussianTerm(Term):
 
     def counted(self, residual: Tensor) -> Tensor:
         """`residual`, with zeros for the entries that play no part."""
-        return residual if self._absent is None else residual.masked_fill(self._absent, 0)
+        if self._absent is None:
+            return residual
+        if self.y is None:  # a product keeps the layout in memory, and here meets no NaN
+            return residual * (~self._absent).to(residual)
+        return residual.masked_fill(self._absent, 0)
 
     def whiten(self, residual: Tensor) -> Tensor:
         """`[..., T, d]` in units of the noise."""
@@ -163,7 +194,7 @@ class GaussianTerm(Term):
         else:
             mean = matvec(law.matrix, x) + law._parts()[2]
         y = self.outcome(path)
-        return total(self.whiten(y - mean).square()) / total(~y.isnan()).clamp(min=1)
+        return sum_of_squares(self.whiten(y - mean)) / total(~y.isnan()).clamp(min=1)
 
     def require_noise_along(self, defect: Tensor, size: Tensor) -> None:
         """Raise unless the noise can account for `defect`, a difference of numbers of `size`."""
@@ -183,46 +214,62 @@ class GaussianTerm(Term):
 
 
 class _Linear(Expansion):
-    def __init__(self, term: GaussianTerm, law: LinearGaussian) -> None:
-        super().__init__(law, term.y)
+    def __init__(self, term: GaussianTerm, law: LinearGaussian, at: Tensor | None = None) -> None:
+        super().__init__(Tangent(law, at), term.y)
         self.term = term
 
-    def curvature(self, step: Point) -> Tensor | float:
+    def _change(self, path: Tensor) -> Tensor:
+        """What a step along `path` takes from the whitened residuals."""
+        change = matvec(self.tangent.law.matrix, self.term.given(path))
+        return self.term.whiten(change.sub_(self.term.outcome(path)) if self.y is None else change)
+
+    def along(self, step: Point) -> Line:
         # Without a path, the prior's curvature counts as zero. That understates the gain of a
         # step, so a step that passes the line search does raise the posterior.
-        if step.path is None:
-            return 0.0
-        change = matvec(self.law.matrix, self.term.given(step.path))
-        if self.y is None:
-            change = change - self.term.outcome(step.path)
-        return total(self.term.whiten(change).square())
+        return Line(0.0 if step.path is None else sum_of_squares(self._change(step.path)))
 
 
-class _Tangent(_Linear):
-    """Gauss-Newton: the function gives way to its tangent at `x`."""
+class _Curved(_Linear):
+    """Gauss-Newton: the function gives way to its tangent on `path`."""
 
-    def __init__(self, term: GaussianTerm, law: NonlinearGaussian, x: Tensor) -> None:
-        self.function = law.function
-        self.value, jacobian = value_and_jacobian(law.function, x)
-        offset = self.value - matvec(jacobian, x)
-        super().__init__(term, LinearGaussian(jacobian, law.noise_sqrt, offset))
-        self.sound = total(offset.detach()).isfinite()
+    def __init__(self, term: GaussianTerm, law: NonlinearGaussian, path: Tensor) -> None:
+        self.function, self.path = law.function, path
+        self.recording = Recording(law.function, term.given(path))
+        self.value, jacobian = self.recording.value, self.recording.jacobian()
+        super().__init__(
+            term, LinearGaussian(jacobian, law.noise_sqrt, self.value), term.given(path)
+        )
+        self.sound = (total(self.value.detach()) + jacobian.detach().sum((-3, -2, -1))).isfinite()
 
-    def _residual_and_defect(self, path: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        tangent = matvec(self.law.matrix, self.term.given(path)) + self.law._parts()[2]
-        return self.term.outcome(path) - tangent, value - tangent
+    def bend(self, gain: Tensor) -> Tensor:
+        return self.recording.hessian(gain)
 
     def log_ratio(self, path: Tensor) -> Tensor:
-        value = self.function(self.term.given(path))
-        residual, defect = self._residual_and_defect(path, value)
+        x = self.term.given(path)
+        value, tangent = self.function(x), matvec(self.law.matrix, x) + self.law._parts()[2]
+        residual, defect = self.term.outcome(path) - tangent, value - tangent
         with torch.no_grad():
             self.term.require_noise_along(defect, value)
         residual, defect = self.term.whiten(residual), self.term.whiten(defect)
         return total(defect * (residual - defect / 2))
 
-    def surprise(self, there: Expansion, point: Point) -> Tensor:
-        assert isinstance(there, _Tangent) and point.path is not None
-        residual, defect = map(self.term.whiten, self._residual_and_defect(point.path, there.value))
-        # The next pass closes a transition's defect. Charging for its square would hold back
-        # good steps wherever the noise is small.
-        return total(defect * (residual if self.y is None else residual - defect / 2))
+    @cached_property
+    def residual(self) -> Tensor:
+        """The true one, whitened."""
+        return self.term.whiten(self.term.outcome(self.path) - self.value)
+
+    def along(self, step: Point) -> Line:
+        assert step.path is not None
+        change = self._change(step.path)
+
+        def surprise(there: Expansion, share: Tensor) -> Tensor:
+            assert isinstance(there, _Curved)
+            residual = torch.addcmul(self.residual, share[..., None, None], change, value=-1)
+            defect = residual - there.residual
+            # The next pass closes a transition's defect. Charging for its square would hold back
+            # good steps wherever the noise is small.
+            if self.y is not None:
+                residual.sub_(defect, alpha=0.5)
+            return total(defect.mul_(residual))
+
+        return Line(sum_of_squares(change), surprise)

@@ -1,7 +1,7 @@
 """Machine code: each program is compiled once for each dtype, and kept on disk.
 
 A program is a folder beside this file, whose `main.py` has the routine `run`. Any of them may call
-the routines in `kernel/`.
+the routines in `kernel/`. Those in `unrolled/` are compiled for each set of sizes instead.
 """
 
 import ctypes
@@ -13,6 +13,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -112,7 +113,8 @@ def _write(name: str, code: bytes) -> bool:
     return False
 
 
-def _say(message: str) -> None:
+def say(message: str) -> None:
+    """On standard error."""
     print(f"torchgm: {message}", file=sys.stderr, flush=True)
 
 
@@ -126,29 +128,41 @@ def _may_execute() -> bool:
         return ctypes.CDLL(None).mprotect(address, size, rights) == 0
 
 
-def _compile(program: str, dtype: str, width: int, machine: llvm.TargetMachine) -> bytes:
-    from .toolchain.build import build
-
-    run = import_module(f"{__package__}.{program}.main").run
-    _say(f"compiling the {dtype} {program}, once; this takes up to half a minute")
-    return build(run, dtype, width, {"along_rows": 1, "across_series": width}, machine)
-
-
-def _load(dtype: torch.dtype, program: str) -> Kernel:
+def machine_code(
+    program: str,
+    dtype: torch.dtype,
+    build: Callable[[int, llvm.TargetMachine], bytes],
+    *sizes: object,
+) -> tuple[llvm.ExecutionEngine, int]:
+    """The loaded code, and the reals in its registers. `build` makes it unless it is on disk."""
     if not _may_execute():
         raise PermissionError("this process may not make memory executable")
     (cpu, features), real = _host(), str(dtype).removeprefix("torch.")
     width, machine = _register_bytes(features) // dtype.itemsize, _machine(cpu, features)
-    name = _file_name(program, real, cpu, features, width)
+    name = _file_name(program, real, cpu, features, width, *sizes)
     code = _read(name)
     if code is None:
-        code = _compile(program, real, width, machine)
+        code = build(width, machine)
         if not _write(name, code):
-            _say("no folder can keep the kernel for the next run; set TORCHGM_CACHE_DIR to one")
+            say("no folder can keep the kernel for the next run; set TORCHGM_CACHE_DIR to one")
 
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
+    return engine, width
+
+
+def _compile(program: str, dtype: str, width: int, machine: llvm.TargetMachine) -> bytes:
+    from .toolchain.build import build
+
+    run = import_module(f"{__package__}.{program}.main").run
+    say(f"compiling the {dtype} {program}, once; this takes up to half a minute")
+    return build(run, dtype, width, {"along_rows": 1, "across_series": width}, machine)
+
+
+def _load(dtype: torch.dtype, program: str) -> Kernel:
+    real = str(dtype).removeprefix("torch.")
+    engine, width = machine_code(program, dtype, partial(_compile, program, real))
     function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     along_rows, across_series = (
         function(engine.get_function_address(x)) for x in Kernel._fields[:2]

@@ -15,6 +15,7 @@ from numba.core.typing import mathdecl
 
 from .kinds import target
 from .language import signature_of
+from .passes import optimised
 from .simd import LANES
 
 # What each thread runs. A routine of numba's writes its result and any exception through its
@@ -89,16 +90,6 @@ def _lower_kernel(run: Callable[..., None]) -> tuple[str, str]:
             gc.enable()
 
 
-def _optimised(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> llvm.ModuleRef:
-    # The loops are vectorised and unrolled by hand, and too short to gain from more.
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization = options.slp_vectorization = False
-    options.loop_unrolling = options.loop_interleaving = False
-    passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
-    return module
-
-
 def build(
     run: Callable[..., None],
     dtype: str,
@@ -121,7 +112,7 @@ def build(
             if not symbol.is_declaration and symbol.name != entry:
                 symbol.linkage = "internal"
         whole.link_in(module)
-    whole = _optimised(whole, machine)
+    whole = optimised(whole, machine)
     if unlinked := [x.name for x in whole.functions if x.is_declaration and "numba" in x.name]:
         raise RuntimeError(f"the kernel must not call into numba's library, but calls {unlinked}")
     return machine.emit_object(whole)
