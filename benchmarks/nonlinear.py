@@ -152,6 +152,8 @@ def simulations(folder):
         list(losses),
         [f"{x:.4f}" for x in losses.values()],
     )
+    found = simulated.as_a_candidate()
+    table("The negative binomial under the rule of model=auto", list(found), list(found.values()))
 
 
 PARTS = {"laplace": laplace, "tracking": track, "speed": speed, "simulated": simulations}

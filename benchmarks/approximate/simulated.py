@@ -26,15 +26,24 @@ def outliers(count=12, steps=200):
     }
 
 
-def zeros(count=48, steps=120, horizon=12):
-    """The share of zeros, and each family's mean quantile loss on the last steps."""
+def sparse_counts(count, steps):
     torch.manual_seed(0)
     log_mean = 0.5 * torch.randn(count, 1, 1) - 0.7
-    log_mean = log_mean + (0.08 * torch.randn(count, steps + horizon, 1)).cumsum(1)
-    y = torch.distributions.NegativeBinomial(
+    log_mean = log_mean + (0.08 * torch.randn(count, steps, 1)).cumsum(1)
+    return torch.distributions.NegativeBinomial(
         2.0, logits=log_mean - torch.tensor(2.0).log()
     ).sample()
-    past, future, levels = y[:, :steps], y[:, steps:], torch.tensor(LEVELS).view(-1, 1, 1, 1)
+
+
+def pinball(future, quantiles):
+    levels = torch.tensor(LEVELS).view(-1, 1, 1, 1)
+    return float(((future - quantiles) * (levels - (future < quantiles).double())).mean())
+
+
+def zeros(count=48, steps=120, horizon=12):
+    """The share of zeros, and each family's mean quantile loss on the last steps."""
+    y = sparse_counts(count, steps + horizon)
+    past, future = y[:, :steps], y[:, steps:]
     losses = {}
     for family in ("gaussian", "poisson", "negative_binomial"):
         fit = gm.fit(gm.nn.Structural("level", family=family, num_series=count), past)
@@ -43,8 +52,39 @@ def zeros(count=48, steps=120, horizon=12):
         if family == "gaussian":
             forms["gaussian, rounded to counts"] = quantiles.round().clamp(min=0)
         for name, q in forms.items():
-            losses[name] = float(((future - q) * (levels - (future < q).double())).mean())
+            losses[name] = pinball(future, q)
     return float((y == 0).double().mean()), losses
+
+
+@torch.no_grad()
+def as_a_candidate(count=48, steps=120, horizon=12):
+    """The negative binomial beside the candidates of `fit_auto`, judged as they are judged.
+
+    That is by squared errors from each origin in the last eight horizons.
+    """
+    y, origins = sparse_counts(count, steps + horizon), range(steps - 8 * horizon, steps)
+    y = y[y[:, : origins[0]].any(1)[:, 0]]  # until its first event, a series has no mode
+    past, future = y[:, :steps], y[:, steps:]
+    auto = gm.fit_auto(past, horizon)
+    model = gm.fit(
+        gm.nn.Structural("level", family="negative_binomial", num_series=len(y)), past
+    ).model
+    errors = [
+        past[:, t : t + horizon]
+        - model.forecast(past[:, :t], horizon).observations.mean[:, : steps - t]
+        for t in origins
+    ]
+    own = torch.cat(errors, 1).square().mean((1, 2)).sqrt()
+    others = torch.tensor(auto.candidates["error"].to_numpy()).view(len(y), -1)
+    quantiles = (
+        x.forecast(past, horizon).observations.quantile(LEVELS) for x in (model, auto.model)
+    )
+    return {
+        "Series": len(y),
+        "Where its error is the least": int((own < others.nan_to_num(torch.inf).amin(1)).sum()),
+        "Its error over their median": f"{(own / others.nanmedian(1).values).median():.3f}",
+        "Held-out loss, and auto's": ", ".join(f"{pinball(future, q):.4f}" for q in quantiles),
+    }
 
 
 def count_models():
