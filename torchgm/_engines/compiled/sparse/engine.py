@@ -5,6 +5,7 @@ square-root kernel, so the result has the accuracy of that.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,10 +13,9 @@ from torch import Tensor
 
 from ...chain import cast
 from ...problem import (
+    BATCH_AXES_END,
     EVERYWHERE,
     NO_GRADIENT,
-    PRIOR_AXES,
-    STEP_AXES,
     Evaluated,
     Gradients,
     Moving,
@@ -24,6 +24,7 @@ from ...problem import (
 )
 from .. import engine as square_root
 from ..gate import inspect
+from ..plan import MATRICES
 from ..sparse_kernel.call import GRADIENT, LAST_LAW, PREDICT, VALUE
 from .launch import launch, named
 
@@ -32,12 +33,6 @@ FEWEST_STATES = 6  # for one series; with fewer, neither kernel takes as long as
 FEWEST_SERIES = 4  # with their own matrices or gaps; from these on, any number of states will do
 ENTRIES_PER_ROW = 4  # of Phi, on average
 SETTLED_STEPS = 100  # for each state; by then the square-root kernel has usually converged
-
-_INNER = [(STEP_AXES[x] + 1 if x in STEP_AXES else PRIOR_AXES[x]) for x in Problem._fields]
-_MATRICES = [
-    Problem._fields.index(x)
-    for x in ("Phi", "Q_sqrt", "C", "R_sqrt", "R_std", "cov_sqrt", "flat_basis")
-]
 
 
 def can_take(problem: Problem) -> bool:
@@ -58,11 +53,8 @@ def is_quicker(problem: Problem, series: int) -> bool:
         Phi = problem.Phi.numpy(force=True)
         if m > n or np.count_nonzero(Phi[(0,) * (Phi.ndim - 2)]) > ENTRIES_PER_ROW * n:
             return False
-    own = series > 1 and any(
-        x is not None and math.prod(x.shape[: -_INNER[i]]) > 1
-        for i in _MATRICES
-        for x in [problem[i]]
-    )
+    matrices = ((name, x) for name, x in named(problem) if name in MATRICES)
+    own = series > 1 and any(x.shape[: BATCH_AXES_END[name]].numel() > 1 for name, x in matrices)
     settles = SETTLED_STEPS * n < T and problem.flat_basis is None
     if settles or (not own and 2 * series > n):
         gaps = np.isnan(problem.y.numpy(force=True)).reshape(-1, T, m)
@@ -71,6 +63,12 @@ def is_quicker(problem: Problem, series: int) -> bool:
         if not own and 2 * series > n and (gaps == gaps[0]).all():
             return False
     return True
+
+
+def _each_field(change: Callable[[Tensor, int], Tensor], problem: Problem) -> Problem:
+    """`change` takes a tensor without its graph, and the number of its axes after the batch's."""
+    changed = {name: change(x.detach(), -BATCH_AXES_END[name]) for name, x in named(problem)}
+    return problem._replace(**changed)
 
 
 def in_a_row(problem: Problem, batch: torch.Size) -> Problem:
@@ -84,19 +82,17 @@ def in_a_row(problem: Problem, batch: torch.Size) -> Problem:
             return x.reshape(own)
         return x.expand(*batch, *own).reshape(math.prod(batch), *own)
 
-    pairs = zip(problem, _INNER, strict=True)
-    return Problem._make(x if x is None else flattened(x.detach(), inner) for x, inner in pairs)
+    return _each_field(flattened, problem)
 
 
 def select(problem: Problem, rows: Tensor) -> Problem:
     """These series of a problem with one batch axis. Each has its own copy of what is shared."""
 
     def chosen(x: Tensor, inner: int) -> Tensor:
-        x = x.detach()[(None,) * (inner + 1 - x.ndim)]
+        x = x[(None,) * (inner + 1 - x.ndim)]
         return x[rows] if len(x) > 1 else x.expand(len(rows), *x.shape[1:])
 
-    pairs = zip(problem, _INNER, strict=True)
-    return Problem._make(x if x is None else chosen(x, inner) for x, inner in pairs)
+    return _each_field(chosen, problem)
 
 
 def _pullback(batch: torch.Size, wanted: tuple[bool, ...], scores: list[np.ndarray]) -> Pullback:
