@@ -9,6 +9,7 @@ import torch
 import torchgm as gm
 from tests import oracle
 from tests.cases import (
+    ENGINES,
     assert_close,
     assert_matches,
     build,
@@ -164,6 +165,33 @@ def test_float32_through_the_filter_under_a_wide_prior(width):
     found = build(single).filter(single["y"]).variance[:, 9:]
     expected = build(double, "sequential").filter(double["y"]).variance[:, 9:]
     assert_matches_apart([found], single, [expected], double)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("width", [1e5, 1e7, 1e8])
+def test_a_very_wide_prior_has_the_gradients_of_a_flat_one(width, engine):
+    p = tracked(standard(T=12, m=1, constant=True))
+    unit = torch.eye(3, dtype=torch.float64)
+    wide, flat = p | {"cov_sqrt": width * unit}, p | {"flat_basis": unit}
+    wide["Phi"] = flat["Phi"] = unit + p["Phi"] / 3
+    smoothed, filtered = (
+        getattr(build(wide, engine), name)(p["y"]) for name in ("smooth", "filter")
+    )
+    expected = build(flat, "sequential").filter(p["y"])
+    assert_matches(
+        (smoothed.mean, filtered.mean[:, 8:], filtered.variance[:, 8:]),
+        (oracle.smooth(flat)[0][:, 1:], expected.mean[:, 8:], expected.variance[:, 8:]),
+        {name: p[name] for name in ("Phi", "Q_sqrt", "C", "R_sqrt")},
+        1e-5,
+    )
+
+
+def test_states_that_are_seen_exactly_keep_the_filter_on_the_kernel(kernel_only):
+    p = standard(T=12, n=2, m=1, constant=True)
+    shift = p["Phi"].new_tensor([[0.5, 0.2], [1, 0]])  # an AR(2) model, with no noise beside it
+    p |= {"Phi": shift, "Q_sqrt": shift[1, :, None], "C": shift[1:], "R_sqrt": 0 * p["R_sqrt"]}
+    p = tracked(p | {"y": p["y"].nan_to_num()})
+    assert_matches([build(p).filter(p["y"]).log_likelihood], [oracle.log_prob(p)], p)
 
 
 @pytest.mark.parametrize("name", READINGS)

@@ -93,8 +93,12 @@ def eliminate(Z: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     d = Z.shape[-2]
     if differentiated(Z, X):
         S, W = lq(Z)
+        # What `Z` explains is taken out first, with a constant gain. Otherwise the derivative of
+        # `W` would square a wide `X`, and the result would have to cancel.
+        gain = solve_transposed(S.detach(), W.detach() @ X.detach().mT).mT
+        X = X - gain @ Z
         K = X @ W.mT
-        return S, K, X - K @ W
+        return S, gain @ S + K, X - K @ W
     array = _factor(vstack(Z, X))
     return array[..., :d, :d], array[..., d:, :d], array[..., d:, d:]
 

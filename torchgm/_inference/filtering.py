@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import cat, hstack
+from .._algebra.arrays import cat, hstack, row_norms
 from .._algebra.errors import UndeterminedWarning
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import as_transition, observed, pull_back
 from .._algebra.transforms import anywhere, differentiated
 from .._engines import diagnosis
-from .._engines.chain import batch_first, cast, take
+from .._engines.chain import batch_first, take
 from .._engines.dispatch import PosedProblem
 from .._engines.plain import augmented
 from .._engines.problem import Problem, Started
@@ -30,7 +30,7 @@ WELL_CONDITIONED = 1e4
 # Beyond these, a flat prior leaves fewer than about six (three) digits.
 LOSES_DIGITS = {torch.float32: 1e3, torch.float64: 1e8}
 # The kernel's gradient goes through covariances, and loses digits as a wide one narrows.
-WIDEST_RATIO = 1e5
+WIDEST_RATIO = {torch.float32: 1e5, torch.float64: 1e12}
 
 
 _DIFFERENTIABLE = ("mean", "variance", "cov", "log_likelihoods", "final.cov")
@@ -46,11 +46,18 @@ class Stretch(NamedTuple):
     moments: Moments | None = None  # where the kernel ran
 
 
-def _narrows_far(variance: Tensor) -> bool:
-    """Whether a gradient through these, `[..., T, n]`, needs more digits than float32 has."""
-    if variance.dtype != torch.float32:
+def _narrows_far(variance: Tensor, problem: Problem) -> bool:
+    """Whether the kernel's gradient through these, `[..., T, n]`, needs more digits than it has."""
+    first, limit = variance[..., :1, :], WIDEST_RATIO[variance.dtype]
+    if variance.dtype == torch.float32:
+        return bool((variance.amax(-2) > limit * variance.amin(-2)).any())
+    # The remedy is slow here, so states that the data give exactly must not count.
+    if not (first > limit * variance[..., -1:, :]).any():
         return False
-    return bool((variance.amax(-2) > WIDEST_RATIO * variance.amin(-2)).any())
+    noise = row_norms(problem.window(slice(-1, None)).Q_sqrt.detach()).square()
+    last = variance[..., -1:, :] + noise
+    inexact = last > 1e-24 * last.amax(-1, keepdim=True)
+    return bool((inexact & (first > limit * last)).any())
 
 
 def _proper(posed: PosedProblem) -> Stretch:
@@ -59,8 +66,8 @@ def _proper(posed: PosedProblem) -> Stretch:
     if isinstance(result, Started):
         if unsound:
             return _proper(posed.in_torch())  # which finds the cause
-        if differentiated(*posed.problem) and _narrows_far(result.known["variance"]):
-            return _proper(posed._replace(problem=cast(posed.problem, torch.float64)))
+        if differentiated(*posed.problem) and _narrows_far(result.known["variance"], posed.problem):
+            return _proper(posed.widened() or posed.in_torch())
         moments = Moments(posed, result, Filter, _DIFFERENTIABLE)
         states = moments.law()
         last = moments.law("final.", states.mean[..., -1, :])
