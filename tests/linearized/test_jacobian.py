@@ -25,7 +25,9 @@ def of_an_energy(x):
         return torch.autograd.grad(energy.sum(), x, create_graph=True)[0]
 
 
+@torch.enable_grad()
 def of_an_energy_in_pieces(x):
+    x = x.requires_grad_()
     energy = x[..., 0].cos() * x[..., 1] ** 2 * x[..., 2]
     return torch.autograd.grad(energy.sum(), x, create_graph=True)[0]
 
@@ -34,6 +36,17 @@ def filled(x):
     out = x.clone()
     out[..., 0] = x[..., 1].exp()
     return out
+
+
+def through_a_reshape(x):
+    out = x.clone()
+    out.reshape(-1, 3)[:, 0] += x[..., 1].sin().flatten()
+    return out
+
+
+def insists(x):
+    assert x.is_contiguous()
+    return x.sin()
 
 
 FUNCTIONS = {
@@ -51,6 +64,8 @@ FUNCTIONS = {
     "many outputs": lambda x: (x @ A.to(x).T).tanh(),
     "a network": lambda x: (x @ A[:6].to(x).T).tanh(),
     "filled in": filled,
+    "written through a reshape": through_a_reshape,
+    "for contiguous states alone": insists,
     "checkpointed": lambda x: checkpoint(unbound, x, use_reentrant=False),
     "the gradient of an energy": of_an_energy,
     "the gradient of an energy in pieces": of_an_energy_in_pieces,
@@ -69,14 +84,16 @@ def test_derivatives(function):
     weight = torch.randn_like(function(plain))
     slopes = on_the_diagonal(jacobian(function, plain, create_graph=True))
     bends = on_the_diagonal(hessian(lambda x: (weight * function(x)).sum(), plain))
+    prepared = Prepared(function, x.dtype)
     with torch.no_grad():
-        found = Recording(function, x)
+        Recording(prepared, 0 * x)  # which shows nothing of how it treats memory
+        found = Recording(prepared, x)
         assert_close((found.jacobian(), found.hessian(weight)), (slopes, bends))
         narrow = Recording(Prepared(function, torch.float32), x).jacobian()
         assert_close(narrow, slopes, rtol=1e-4, atol=1e-5)
     with torch.inference_mode():
-        assert_close(Recording(function, x.clone()).jacobian(), slopes)
-    tracked = Recording(function, x).jacobian()
+        assert_close(Recording(prepared, x.clone()).jacobian(), slopes)
+    tracked = Recording(prepared, x).jacobian()
     losses = ((J.sin() * weight[..., None]).sum() + x.sum() for J in (tracked, slopes))
     assert_close(*(torch.autograd.grad(loss, x) for loss in losses))
 

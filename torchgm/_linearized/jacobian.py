@@ -20,9 +20,30 @@ class Prepared:
 
     def __init__(self, function: Function, dtype: torch.dtype) -> None:
         self.function, self.dtype = function, dtype
+        self._any_layout: bool | None = None  # not known yet
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.function(x.to(self.dtype).contiguous()).to(x.dtype)
+
+    def argument(self, x: Tensor) -> Tensor:
+        """`x` for the function: as it lies in memory, if that is seen to make no difference."""
+        x = x.to(self.dtype)
+        # At zero, most functions give zero whatever they do.
+        if self._any_layout is None and not x.is_contiguous() and x.any():
+            self._any_layout = _ignores_layout(self.function, x.detach())
+        return x if self._any_layout else x.contiguous()
+
+
+@torch.no_grad()
+def _ignores_layout(function: Function, x: Tensor) -> bool:
+    """Not so if it takes a `view`, writes through a `reshape`, or hands `x` to other code."""
+    usual = function(x.contiguous())
+    try:
+        found = function(x)
+    except Exception:  # other code can refuse in any way
+        return False
+    size = usual.abs().amax(-2, keepdim=True)
+    return bool(((found - usual).abs() <= 100 * torch.finfo(x.dtype).eps * size).all())
 
 
 def _matrix(rows: list[Row], like: Tensor) -> Tensor:
@@ -47,18 +68,12 @@ class Recording:
     def __init__(self, function: Function, x: Tensor) -> None:
         self._graph, self._dtype = torch.is_grad_enabled(), x.dtype
         if isinstance(function, Prepared):
-            x, function = x.to(function.dtype), function.function
-        try:
-            self._record(function, x)
-        except RuntimeError:  # it may take a `view`, which needs the usual layout in memory
-            self._record(function, x.contiguous())
-        self.value = (self._output if self._graph else self._output.detach()).to(self._dtype)
-
-    def _record(self, function: Function, x: Tensor) -> None:
+            x, function = function.argument(x), function.function
         with recording(x) as self._x:
             self._output = function(self._x)
             self._pieces = pieces(self._output, self._x)
             self._ones = self._x.new_ones(()).expand(self._x.shape[:-1])
+        self.value = (self._output if self._graph else self._output.detach()).to(self._dtype)
 
     def _row(self, output: Tensor | GradientEdge | None, weight: Tensor, graph: bool) -> Row:
         row: Row = [None] * self._x.shape[-1]
