@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problem import PRIOR_AXES
+from ...problem import PRIOR_AXES, Unavailable
 from .. import library
 from ..gate import check_shape, inspect
 from ..plan import Layout, Shape, strides
@@ -53,13 +53,19 @@ def _announce(sizes: Shape) -> None:
 
 
 @lru_cache(maxsize=64)
-def _code(program: str, on_first: bool, slots: tuple[tuple[str, Slot], ...]) -> _Code:
+def _code(program: str, on_first: bool, slots: tuple[tuple[str, Slot], ...]) -> _Code | str:
+    """Or why there is none, so that what has failed is not tried again."""
+
     def build(width: int, machine: llvm.TargetMachine) -> bytes:
         _announce(dict(slots)["C"].shape)
         source = Tracer(dict(slots), width).trace(partial(_PROGRAMS[program], on_first=on_first))
         return machine.emit_object(optimised(llvm.parse_assembly(source), machine))
 
-    owner, width = library.machine_code("unrolled", torch.float64, build, program, on_first, slots)
+    try:
+        key = program, on_first, slots
+        owner, width = library.machine_code("unrolled", torch.float64, build, *key)
+    except Exception as error:  # another llvmlite can fail in any way
+        return f"its code does not load ({type(error).__name__}: {error})"
     run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(owner.get_function_address("run"))
     row_bytes = ctypes.CFUNCTYPE(ctypes.c_int64)(owner.get_function_address("row_bytes"))()
     return _Code(run, row_bytes, width, owner)
@@ -92,7 +98,9 @@ def _plan(
         slots[name] = Slot(tuple(inner), True, axis == "s")
         places += Place(0, *(*x.stride(), 0)[:4])
         outputs.append((x.shape, x.stride()))
-    return _Plan(_code(program, on_first, tuple(slots.items())), places, outputs)
+    if isinstance(code := _code(program, on_first, tuple(slots.items())), str):
+        raise Unavailable(code)
+    return _Plan(code, places, outputs)
 
 
 def _on_one_axis(name: str, x: Tensor, batch: Shape) -> Tensor:
