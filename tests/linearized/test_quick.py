@@ -1,5 +1,8 @@
 """The search on the unrolled programs, beside the same search on an engine."""
 
+from functools import cache
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import distributions as D
@@ -7,6 +10,7 @@ from torch.testing import assert_close
 
 import torchgm as gm
 from tests.linearized.test_search import pendulum, poisson, walk
+from torchgm._engines.compiled.unrolled import launch
 from torchgm._linearized import quick
 
 
@@ -81,6 +85,42 @@ def test_second_derivatives_raise(name, launches):
             lambda x: MODELS[name](x).log_prob(y).sum(), torch.ones(3)
         )
     assert launches
+
+
+@pytest.mark.parametrize("prior_on", ["x0", "x1"])
+def test_the_scores_of_all_series_come_from_one_backward_pass(prior_on, launches):
+    y, theta = torch.poisson(torch.full((4, 8, 1), 3.0)), torch.tensor([0.3, 0.9])
+
+    def values(theta):
+        ssm = walk(lambda s: poisson(theta[1] * s), theta[0], prior_on=prior_on)
+        return ssm.log_prob(y)
+
+    jacobian = torch.autograd.functional.jacobian
+    assert_close(jacobian(values, theta, vectorize=True), jacobian(values, theta))
+    assert launches
+
+
+def test_a_function_under_vmap_says_what_to_do(launches):
+    with pytest.raises(NotImplementedError, match="vectorize=False"):
+        torch.autograd.functional.jacobian(
+            lambda g: pendulum(g).log_prob(torch.ones(4, 8, 1)), torch.tensor(9.0), vectorize=True
+        )
+    assert launches
+
+
+def test_a_compiler_that_fails_is_tried_once_and_an_engine_serves(launches, monkeypatch):
+    y, tries = torch.poisson(torch.full((4, 8, 1), 3.0)), []
+    expected = walk(poisson).log_prob(y)
+
+    def fail(*_):
+        tries.append(1)
+        raise AttributeError("another llvmlite")
+
+    monkeypatch.setattr(launch, "library", SimpleNamespace(machine_code=fail))
+    for name in ("_code", "_plan"):
+        monkeypatch.setattr(launch, name, cache(getattr(launch, name).__wrapped__))
+    assert_close(walk(poisson).log_prob(y), expected)
+    assert len(tries) == 1
 
 
 def test_a_series_without_data_gets_an_engines_warning(launches):

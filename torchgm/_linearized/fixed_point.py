@@ -9,6 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from .._algebra.arrays import eye
 from .._algebra.errors import NumericalError
+from .._algebra.transforms import batched
 
 _DEPTH = 6  # steps that are mixed
 
@@ -96,6 +97,11 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, weight: Tensor) -> Any:
+        if batched(weight):
+            raise NotImplementedError(
+                "the gradient of this Linearized iterates until it converges, so it does not run "
+                "under vmap: take one backward pass at a time, as with vectorize=False"
+            )
         return _solve_adjoint(weight, *ctx.settings), None, None, None, None
 
 

@@ -11,10 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algebra.transforms import differentiated, last_derivative, materialized
+from .._algebra.gaussian import Gaussian
+from .._algebra.linear_gaussian import LinearGaussian
+from .._algebra.transforms import batched, differentiated, last_derivative, materialized
 from .._engines.problem import PRIOR_AXES, Unavailable
 from .._engines.risk import HARMLESS, exceeds
 from .stand_in import StandIn
+from .terms import Expansion, Tangent
 
 MOST_ROWS = 7  # states and observations. More gain little, and take long to compile
 LEAST_SERIES, LEAST_STEPS = 4, 4000  # the steps are over all series
@@ -29,6 +32,23 @@ def _tensors(model: StandIn) -> dict[str, Tensor]:
     named |= {"C": seen.matrix, "C_at": now, "d": seen.offset, "y": model.y}
     named["R_std" if seen._is_diagonal else "R_sqrt"] = seen._noise
     return {name: x for name, x in named.items() if x is not None}
+
+
+def _model(tensors: dict[str, Tensor], on_first: bool) -> StandIn:
+    """The reverse of `_tensors`."""
+    get = tensors.get
+    moved = LinearGaussian(tensors["Phi"], tensors["Q_sqrt"], get("u"))
+    if "R_std" in tensors:
+        seen = LinearGaussian.diagonal(tensors["C"], tensors["R_std"], get("d"))
+    else:
+        seen = LinearGaussian(tensors["C"], tensors["R_sqrt"], get("d"))
+    return StandIn(
+        Gaussian(tensors["mean"], tensors["cov_sqrt"], get("flat_basis")),
+        Expansion(Tangent(moved, get("Phi_at")), None),
+        Expansion(Tangent(seen, get("C_at")), tensors["y"]),
+        "auto",
+        "x1" if on_first else "x0",
+    )
 
 
 def suits(model: StandIn, steps: int) -> bool:
@@ -82,6 +102,20 @@ def _gradients(
     return gradients
 
 
+@torch.enable_grad()
+def _by_engine(
+    tensors: dict[str, Tensor], on_first: bool, wanted: list[str], weight: Tensor
+) -> dict[str, Tensor]:
+    """`_gradients` under `vmap`, whose tensors no program can read."""
+    leaves = {name: x.detach().requires_grad_(name in wanted) for name, x in tensors.items()}
+    model = _model(leaves, on_first)
+    of_path = weight.ndim == model.y.ndim
+    result = model.path(model.smooth()) if of_path else model.ssm.log_prob(model.y)
+    inputs = [leaves[name] for name in wanted]
+    found = torch.autograd.grad(result, inputs, weight, materialize_grads=True)
+    return dict(zip(wanted, found, strict=True))
+
+
 class _Result(torch.autograd.Function):
     """The path or the log-likelihood. It comes in a list, or it would go out as a view."""
 
@@ -98,7 +132,8 @@ class _Result(torch.autograd.Function):
         (value, *tensors), wanted = ctx.saved_tensors, compress(ctx.names, ctx.needs_input_grad[3:])
         with torch.no_grad():
             named = dict(zip(ctx.names, tensors, strict=True))
-            found = _gradients(named, ctx.on_first, list(wanted), materialized(weight))
+            gradients = _by_engine if batched(weight) else _gradients
+            found = gradients(named, ctx.on_first, list(wanted), materialized(weight))
         if torch.is_grad_enabled():
             found = {name: last_derivative(x, value + weight) for name, x in found.items()}
         return None, None, None, *map(found.get, ctx.names)

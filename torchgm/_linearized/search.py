@@ -38,11 +38,6 @@ _TOO_CURVED = (
 )
 
 
-def _path(posterior: Posterior, prior_on: str) -> Tensor:
-    first = posterior.initial.mean if prior_on == "x0" else posterior.mean[..., 0, :]
-    return torch.cat([first[..., None], posterior.mean.mT], -1).mT
-
-
 class Search:
     """A model with its data, and the search for the point that it linearises to itself.
 
@@ -220,9 +215,7 @@ class Search:
             # It follows from the likelihood's gradient in the data, which writes no states.
             return Point(None, side.sites_from(model.score())).pack(self.batch), None
         posterior = model.smooth()
-        point = Point(
-            _path(posterior, self.prior_on) if has_path else None, side.next_sites(posterior)
-        )
+        point = Point(model.path(posterior) if has_path else None, side.next_sites(posterior))
         return point.pack(self.batch), posterior
 
     def _unit(self, variance: Tensor | Posterior | None, target: Tensor) -> Tensor:

@@ -44,6 +44,11 @@ class StandIn:
         """For use at once: it lacks the copies that let a posterior outlive an optimiser's step."""
         return Posterior(self.ssm._posed(self.y), self.prior_on == "x1")
 
+    def path(self, posterior: Posterior) -> Tensor:
+        """Its means of `x_0..x_T`, `[..., T + 1, n]`, with `x_1` twice if the prior is on it."""
+        first = posterior.initial.mean if self.prior_on == "x0" else posterior.mean[..., 0, :]
+        return torch.cat([first[..., None], posterior.mean.mT], -1).mT
+
     def score(self) -> Tensor:
         """The log-likelihood's gradient in the data, where the observation's noise is diagonal."""
         seen = self.observation.law
