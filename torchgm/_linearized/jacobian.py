@@ -28,19 +28,19 @@ class Prepared:
     def argument(self, x: Tensor) -> Tensor:
         """`x` for the function: as it lies in memory, if that is seen to make no difference."""
         x = x.to(self.dtype)
-        # At zero, most functions give zero whatever they do.
-        if self._any_layout is None and not x.is_contiguous() and x.any():
-            self._any_layout = _ignores_layout(self.function, x.detach())
+        if self._any_layout is None:
+            sample = x.detach()[..., :4, :]
+            if not sample.is_contiguous() and sample.any():  # at zero, faults may give zero too
+                self._any_layout = _ignores_layout(self.function, sample)
         return x if self._any_layout else x.contiguous()
 
 
 @torch.no_grad()
 def _ignores_layout(function: Function, x: Tensor) -> bool:
     """Not so if it takes a `view`, writes through a `reshape`, or hands `x` to other code."""
-    usual = function(x.contiguous())
     try:
-        found = function(x)
-    except Exception:  # other code can refuse in any way
+        usual, found = function(x.contiguous()), function(x)
+    except Exception:  # it may also need every step, and can refuse in any way
         return False
     size = usual.abs().amax(-2, keepdim=True)
     return bool(((found - usual).abs() <= 100 * torch.finfo(x.dtype).eps * size).all())
