@@ -2,7 +2,9 @@
 
 import pytest
 import torch
+from torch.autograd.function import once_differentiable
 from torch.autograd.functional import hessian, jacobian
+from torch.distributions import Poisson
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -109,3 +111,40 @@ def test_a_rollout_leaps_only_where_the_states_move_smoothly(angle, most_calls, 
     exact = torch.cat([start @ turn.T.matrix_power(t) for t in range(201)], 1)
     assert len(calls) <= most_calls
     assert_close(path, exact, rtol=0, atol=error)
+
+
+def sine(how):
+    class Sine(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x, x.cos())
+            return x.sin()
+
+        @staticmethod
+        def backward(ctx, weight):
+            x, slope = ctx.saved_tensors
+            return weight * (slope if how == "from a saved slope" else x.cos())
+
+    if how == "once":
+        Sine.backward = staticmethod(once_differentiable(Sine.backward))
+    return Sine.apply
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("place", ["function", "family"])
+def test_a_custom_function_is_right_or_refused(place, dtype):
+    one, y = torch.eye(1, dtype=dtype), torch.poisson(torch.full((3, 20, 1), 2.0, dtype=dtype))
+
+    def results(sin):
+        a = torch.tensor(0.3, dtype=dtype, requires_grad=True)
+        if place == "function":
+            seen = gm.NonlinearGaussian(lambda x: x + a * sin(x), one)
+        else:
+            seen = gm.GeneralizedLinear(one, lambda s: Poisson((s + a * sin(s)).exp()))
+        value = gm.Linearized(gm.Flat(1), gm.LinearGaussian(one, 0.3 * one), seen).log_prob(y).sum()
+        return value, *torch.autograd.grad(value, a)
+
+    assert_close(results(sine("in torch")), results(torch.sin))
+    for how in ("once", "from a saved slope"):
+        with pytest.raises(NotImplementedError, match="custom autograd.Function Sine"):
+            results(sine(how))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from .calculus import pull, recording
+from .calculus import pull, recording, require_second_derivative
 from .laws import Function
 from .pieces import pieces, stacked
 
@@ -71,9 +71,16 @@ class Recording:
             x, function = function.argument(x), function.function
         with recording(x) as self._x:
             self._output = function(self._x)
+            if self._graph or self._by_columns:
+                require_second_derivative(function, self._x, self._output)
             self._pieces = pieces(self._output, self._x)
             self._ones = self._x.new_ones(()).expand(self._x.shape[:-1])
         self.value = (self._output if self._graph else self._output.detach()).to(self._dtype)
+
+    @property
+    def _by_columns(self) -> bool:
+        """Whether a pass for each state is quicker than one for each output."""
+        return self._output.shape[-1] > 2 * self._x.shape[-1]
 
     def _row(self, output: Tensor | GradientEdge | None, weight: Tensor, graph: bool) -> Row:
         row: Row = [None] * self._x.shape[-1]
@@ -97,7 +104,7 @@ class Recording:
         with recording(self._ones):
             if edges := stacked(output):
                 found = _matrix([self._row(edge, self._ones, graph) for edge in edges], self._ones)
-            elif d > 2 * n:  # a pass for each column: the pullback is linear in its weight
+            elif self._by_columns:  # the pullback is linear in its weight
                 weight = torch.zeros_like(output, requires_grad=True)
                 pulled = pull(output, x, weight, True)
                 found = torch.stack([pull(pulled, weight, unit, graph) for unit in _units(x)], -1)

@@ -10,6 +10,8 @@ from typing import Any
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from .calculus import nodes_above
+
 _MOST_NODES = 500  # beyond which the search costs more than it saves
 
 Piece = tuple[int, GradientEdge]  # which state it is, and where its gradient arrives
@@ -41,22 +43,14 @@ def _taken(node: Any, x: Tensor) -> list[Piece] | None:
 
 def pieces(value: Tensor, x: Tensor) -> list[Piece] | None:
     """The single states through which `value` depends on `x`, unless it reads more at once."""
-    root, nodes, found = get_gradient_edge(x).node, [value.grad_fn], []
-    if value.grad_fn in (None, root):
-        return None
-    seen = {None, root, *nodes}
-    for node in nodes:  # it grows on the way
-        assert node is not None
-        for parent, _ in node.next_functions:
-            if parent is root:
-                if (taken := _taken(node, x)) is None:
-                    return None
-                found += taken
-            elif parent not in seen:
-                seen.add(parent)
-                nodes.append(parent)
-        if len(nodes) > _MOST_NODES:
+    root, found = get_gradient_edge(x).node, []
+    for count, node in enumerate(nodes_above(value, x)):
+        if count > _MOST_NODES:
             return None
+        if any(parent is root for parent, _ in node.next_functions):
+            if (taken := _taken(node, x)) is None:
+                return None
+            found += taken
     return found or None
 
 
