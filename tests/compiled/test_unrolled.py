@@ -36,7 +36,7 @@ def _guarded_tape(monkeypatch):
 
 def agree(p, prior_on):
     model, first = stand_in(p, prior_on), int(prior_on == "x1")
-    (path, variance), value = quick.smooth(model), quick.log_prob(model)
+    (path, variance), value = quick.smooth(model, True), quick.log_prob(model)
     mean, cov, _ = oracle.smooth(p, prior_on)
     expected = oracle.log_prob(p, prior_on), mean[..., first:, :]
     assert_matches((value, path[..., first:, :]), expected, p)
@@ -47,7 +47,7 @@ def agree(p, prior_on):
 @pytest.mark.parametrize("seed", [*range(10), 19])
 def test_random_problems(seed):
     p, prior_on = random_case(seed), ["x0", "x1"][seed % 2]
-    if quick.smooth(stand_in(p, prior_on)) is None:
+    if quick.smooth(stand_in(p, prior_on), True) is None:
         posed = build(p, "sequential", prior_on=prior_on)._posed(p["y"])
         found = SEQUENTIAL.log_likelihood(posed.problem, posed.batch, NO_GRADIENT)
         hard = found.undetermined is not None or exceeds(found.risk, HARMLESS[torch.float64])
@@ -92,7 +92,7 @@ def hard_cases():
 
 @pytest.mark.parametrize("p", hard_cases().values(), ids=hard_cases())
 def test_hard_cases_are_left_to_an_engine(p):
-    assert quick.smooth(stand_in(p)) is None
+    assert quick.smooth(stand_in(p), False) is None
     assert quick.log_prob(stand_in(p)) is None
 
 

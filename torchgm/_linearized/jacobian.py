@@ -50,7 +50,7 @@ def _matrix(rows: list[Row], like: Tensor) -> Tensor:
     """`[..., T, d, n]` with time innermost. `like` is `[..., T]`."""
     zeros = like.new_zeros(()).expand_as(like)
     entries = [zeros if x is None else x for row in rows for x in row]
-    return torch.stack(entries, -2).unflatten(-2, (len(rows), -1)).movedim(-1, -3)
+    return torch.stack(entries).unflatten(0, (len(rows), -1)).movedim((0, 1), (-2, -1))
 
 
 def _units(like: Tensor) -> list[Tensor]:

@@ -21,7 +21,6 @@ from .terms import Expansion, Tangent
 
 MOST_ROWS = 7  # states and observations. More gain little, and take long to compile
 LEAST_SERIES, LEAST_STEPS = 4, 4000  # the steps are over all series
-_SMOOTHED = ("path", "variance", "value", "risk")  # at once, since each choice is compiled apart
 
 
 def _tensors(model: StandIn) -> dict[str, Tensor]:
@@ -78,7 +77,7 @@ def _try(program: str, model: StandIn, *results: str) -> list[Tensor] | None:
     if results[-1] == "risk" and exceeds(found.pop().flatten(), HARMLESS[torch.float64]):
         return None
     # Whatever is not finite reaches the last step.
-    return found if all(x.select(model.y.ndim - 2, -1).sum().isfinite() for x in found) else None
+    return found if found[0][..., -1, :].sum().isfinite() else None
 
 
 def filter(model: StandIn) -> list[Tensor] | None:
@@ -147,16 +146,18 @@ def _attached(result: Tensor, model: StandIn) -> Tensor:
     return _Result.apply([result.detach()], on_first, list(tensors), *tensors.values())
 
 
-def smooth(model: StandIn) -> tuple[Tensor, Tensor] | None:
-    """The means of `x_0..x_T`, `[..., T + 1, n]`, and the states' mean variance, `[..., 1, n]`."""
-    found = _try("smooth", model, *_SMOOTHED)
-    return (_attached(found[0], model), found[1] / model.y.shape[-2]) if found else None
+def smooth(model: StandIn, spread: bool) -> tuple[Tensor, Tensor | None] | None:
+    """The means of `x_0..x_T`, `[..., T + 1, n]`, and with `spread` the states' mean variance."""
+    found = _try("smooth", model, "path", *["variance"] * spread, "risk")
+    if not found:
+        return None
+    return _attached(found[0], model), found[1] / model.y.shape[-2] if spread else None
 
 
 def log_prob(model: StandIn) -> Tensor | None:
     """`[...]`."""
-    found = _try("smooth", model, *_SMOOTHED)
-    return _attached(found[2][..., 0, 0].clone(), model) if found else None
+    found = _try("smooth", model, "value", "risk")
+    return _attached(found[0][..., 0, 0].clone(), model) if found else None
 
 
 def derivative(model: StandIn) -> Callable[[Tensor], Tensor]:

@@ -110,7 +110,7 @@ class Search:
         """Where a step from the mode leads, and if it is `implicit`, that map's derivative."""
         if self._quick and self._like.sites is None:
             model = self._stand_in_at(x)
-            if found := quick.smooth(model):
+            if found := quick.smooth(model, False):
                 return Point(found[0], None).pack(self.batch), quick.derivative(model)
         after = self._pass(self._stand_in_at(x.requires_grad_(implicit)))[0]
         return after, by_autograd(after, x)
@@ -119,7 +119,7 @@ class Search:
         model = self._stand_in_at(x)
         self._require(model.sound, "the model is not finite where the search starts", _BAD_START)
         self._quick = quick.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
-        target, variance = self._pass(model)
+        target, variance = self._pass(model, spread=True)
         progress = Progress(self._unit(variance, target), tolerance, self.rounding)
         return self._go_on(x, target, model, progress, most), progress
 
@@ -203,10 +203,10 @@ class Search:
         if not good.all():
             raise NumericalError(f"{problem}{name_series(~good)}{advice}")
 
-    def _pass(self, model: StandIn) -> tuple[Tensor, Tensor | Posterior | None]:
-        """Where a full step leads, and each state's mean variance or the posterior that has it."""
+    def _pass(self, model: StandIn, spread: bool = False) -> tuple[Tensor, Tensor | Posterior | None]:
+        """Where a full step leads, and for its `spread` the states' mean variance or a posterior."""
         side, term, has_path = model.observation, self.observation, self._like.path is not None
-        if self._quick and (found := quick.smooth(model)):
+        if self._quick and (found := quick.smooth(model, spread and has_path)):
             path, variance = found
             sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
             return Point(path if has_path else None, sites).pack(self.batch), variance

@@ -1,5 +1,6 @@
 """A law on a few steps at a time, and the path that it takes without noise."""
 
+from contextlib import suppress
 from functools import cache, partial
 
 import torch
@@ -23,12 +24,13 @@ def _steps(x: Tensor, axes: int, steps: slice) -> Tensor:
 def _is_timeless(function: Function, like: Tensor) -> bool:
     """Whether the function is the same at every step, and takes any number of them."""
     x = like[..., :1, :] + 0.37  # off zero, where a factor that varies in time would not show
-    try:
-        one, whole = function(x), function(x.expand_as(like))
-        function(x.expand(*x.shape[:-2], 3 if like.shape[-2] == 2 else 2, -1))
-    except (RuntimeError, IndexError, ValueError, AssertionError):
-        return False
-    return one.shape[-2] == 1 and torch.allclose(one, whole)
+    # One series is enough, and quicker, unless the function insists on the whole batch.
+    for some in x[(slice(1),) * (x.ndim - 2)], x:
+        with suppress(RuntimeError, IndexError, ValueError, AssertionError):
+            lengths = 1, 3 if like.shape[-2] == 2 else 2, like.shape[-2]
+            one, _, whole = (function(some.expand(*some.shape[:-2], T, -1)) for T in lengths)
+            return one.shape[-2] == 1 and torch.allclose(one, whole)
+    return False
 
 
 @cache
