@@ -203,8 +203,10 @@ class Search:
         if not good.all():
             raise NumericalError(f"{problem}{name_series(~good)}{advice}")
 
-    def _pass(self, model: StandIn, spread: bool = False) -> tuple[Tensor, Tensor | Posterior | None]:
-        """Where a full step leads, and for its `spread` the states' mean variance or a posterior."""
+    def _pass(
+        self, model: StandIn, spread: bool = False
+    ) -> tuple[Tensor, Tensor | Posterior | None]:
+        """Where a full step leads, and for `spread` the states' mean variance or a posterior."""
         side, term, has_path = model.observation, self.observation, self._like.path is not None
         if self._quick and (found := quick.smooth(model, spread and has_path)):
             path, variance = found
