@@ -1,11 +1,10 @@
 # @package _global_
-# The baseline for experiment=pendulum: the same films, encoder and steps, with a GRU.
+# The baseline for experiment=pendulum: the same films, encoder and steps, with GRUs.
 defaults:
   - pendulum
 
 model:
   memory:
-    _target_: examples.pendulum.models.GRU
-    states: 64
-  width: 64
-  penalty: 0
+    first: {_target_: examples.pendulum.memory.GRU, states: 64}
+    second: {_target_: examples.pendulum.memory.GRU, states: 64}
+    skip: true

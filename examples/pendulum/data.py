@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Generator, Tensor
-from torch.utils.data import StackDataset
+from torch.utils.data import Dataset
 
 from torchgm.lightning import SeriesDataModule
 
@@ -48,20 +48,27 @@ def clarity(count: int, generator: Generator) -> Tensor:
     return share
 
 
-def films(count: int, seed: int) -> StackDataset:
+class Films(Dataset):
     """Items of `y` `[KEPT, 2]`, `frames` `[KEPT, SIDE, SIDE]` in bytes, and `dt` `[KEPT]`."""
-    generator = Generator().manual_seed(seed)
-    start = 2 * math.pi * torch.rand(count, generator=generator)
-    angles = swing(start, 0.1 * torch.randn(count, FRAMES, generator=generator))
-    kept = torch.rand(count, FRAMES, generator=generator).argsort()[:, :KEPT].sort().values
-    angles, shares = angles.gather(1, kept), clarity(count, generator).gather(1, kept)
-    y = torch.stack([angles.sin(), angles.cos()], -1)
-    frames = torch.empty(count, KEPT, SIDE, SIDE, dtype=torch.uint8)
-    for film, tips, share in zip(frames, y, shares, strict=True):
-        noise = torch.rand(film.shape, generator=generator)
-        film.copy_((255 * noise.lerp(draw(tips), share[:, None, None])).round())
-    dt = INTERVAL * kept.diff(prepend=kept.new_zeros(count, 1))
-    return StackDataset(y=y, frames=frames, dt=dt)
+
+    def __init__(self, count: int, seed: int) -> None:
+        generator = Generator().manual_seed(seed)
+        start = 2 * math.pi * torch.rand(count, generator=generator)
+        angles = swing(start, 0.1 * torch.randn(count, FRAMES, generator=generator))
+        kept = torch.rand(count, FRAMES, generator=generator).argsort()[:, :KEPT].sort().values
+        angles, self.shares = angles.gather(1, kept), clarity(count, generator).gather(1, kept)
+        self.y = torch.stack([angles.sin(), angles.cos()], -1)
+        self.dt = INTERVAL * kept.diff(prepend=kept.new_zeros(count, 1))
+        self.seeds = torch.randint(2**32, (count,), generator=generator).tolist()
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, i: int) -> dict[str, Tensor]:
+        # Drawn when asked for, since all the frames would take gigabytes.
+        noise = torch.rand(KEPT, SIDE, SIDE, generator=Generator().manual_seed(self.seeds[i]))
+        frames = noise.lerp(draw(self.y[i]), self.shares[i, :, None, None])
+        return {"y": self.y[i], "frames": (255 * frames).round().byte(), "dt": self.dt[i]}
 
 
 class Pendulums(SeriesDataModule):
@@ -74,16 +81,16 @@ class Pendulums(SeriesDataModule):
 
     def __init__(
         self,
-        train: int = 8000,
-        validation: int = 1000,
-        test: int = 1000,
-        batch_size: int = 32,
+        train: int = 48_000,
+        validation: int = 5000,
+        test: int = 10_000,
+        batch_size: int = 16,
         seed: int = 0,
     ) -> None:
         super().__init__(
-            films(train, seed=1),
-            validation=films(validation, seed=2),
-            test=films(test, seed=3) if test else None,
+            Films(train, seed=1),
+            validation=Films(validation, seed=2),
+            test=Films(test, seed=4) if test else None,
             batch_size=batch_size,
             seed=seed,
         )

@@ -34,11 +34,11 @@ def plot(law: Normal, y: Tensor, frames: Tensor, dt: Tensor) -> Figure:
         times = dt[i].cumsum(0)
         middles = (torch.arange(STILLS) + 0.5) * end / STILLS
         stills = frames[i, (times - middles[:, None]).abs().argmin(1)]
-        film = stills.transpose(0, 1).reshape(SIDE, -1)
+        film = stills.transpose(0, 1).reshape(SIDE, -1).numpy()
         strip.imshow(film, "gray", vmin=0, vmax=255, extent=(0, end, 0, 1), aspect="auto")
         strip.set_axis_off()
         for j, name in enumerate(["sine", "cosine"]):
-            mean, reach = law.mean[i, :, j], Z95 * law.stddev[i, :, j]
+            mean, reach = law.mean[i, :, j].numpy(), Z95 * law.stddev[i, :, j].numpy()
             axes.plot(times, mean, color=f"C{j}", label=f"{name}, with its 95% interval")
             axes.fill_between(times, mean - reach, mean + reach, color=f"C{j}", alpha=0.25, lw=0)
             axes.plot(times, y[i, :, j], "k.", markersize=3, label="truth" if j else None)

@@ -8,10 +8,16 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from torch.distributions import Normal
 from torch.testing import assert_close
+from torch.utils.data import default_collate
 
 import torchgm as gm
 from examples.pendulum import data, models, report
+from examples.pendulum.memory import GRU, Filter, Twice
 from tests.training.support import train
+
+
+def first_films(count, seed=0):
+    return default_collate(list(data.Films(count, seed)))
 
 
 def test_the_swing_solves_the_pendulums_equation():
@@ -26,7 +32,7 @@ def test_the_swing_solves_the_pendulums_equation():
 
 
 def test_films_show_their_targets_at_irregular_times():
-    films = data.films(40, seed=0).datasets
+    films = first_films(40)
     y, frames, dt = films["y"], films["frames"] / 255, films["dt"]
     assert frames.shape == (40, 50, 24, 24)
     numbers = (dt.cumsum(1) / data.INTERVAL).round()
@@ -45,7 +51,7 @@ def test_films_show_their_targets_at_irregular_times():
 
 def test_the_filter_is_a_gaussian_process_regression_on_the_past():
     torch.manual_seed(0)
-    layer = models.Filter(codes=2, states=3).double()
+    layer = Filter(codes=2, states=3).double()
     codes, log_noise = torch.randn(2, 3, 6, 2, dtype=torch.float64)
     dt = torch.randint(4, (3, 6)).double() / 10
     with torch.no_grad():
@@ -53,22 +59,52 @@ def test_the_filter_is_a_gaussian_process_regression_on_the_past():
         drift = (layer.log_rate.exp() * layer.drift)[1]
 
     # It starts stationary with a unit covariance, so Cov(x(t), x(s)) = exp(drift (t - s)).
-    times = dt[1].cumsum(0)
+    times, R = dt[1].cumsum(0), (2 * log_noise[1, :, 1]).exp()
     cov = torch.from_numpy(expm((drift * (times[:, None] - times).abs()[..., None, None]).numpy()))
     cross = cov[-1, :, :, 0]
-    gain = torch.linalg.solve(cov[..., 0, 0] + (2 * log_noise[1, :, 1]).exp().diag(), cross).T
-    expected = torch.stack([gain @ codes[1, :, 1], (1 - (gain @ cross).diag()).sqrt()])
-    assert_close(found, expected, rtol=0, atol=1e-6)
+    gain = torch.linalg.solve(cov[..., 0, 0] + R.diag(), cross).T
+    mean = gain @ (codes[1, :, 1] * (1 + R))
+    assert_close(found, torch.stack([mean, (1 - (gain @ cross).diag()).sqrt()]), rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("memory", [models.Filter, models.GRU])
+def test_a_control_moves_its_own_film_code_and_step():
+    layer, dt = Filter(codes=2, states=3), torch.full((2, 5), 0.02)
+    controls = torch.zeros(2, 5, layer.controls)
+    controls[1, 3, 4:] = torch.tensor([1.0, 2.0, 3.0, 0.01])  # the second code, whose rate is 10
+    plain, steered = layer.transition(dt, None), layer.transition(dt, controls)
+    offset, Q_sqrt = torch.zeros(2, 2, 5, 3), plain.noise_sqrt.clone()
+    offset[1, 1, 3] = torch.tensor([0.2, 0.4, 0.6])
+    Q_sqrt[1, 1, 3] *= math.exp(0.01)
+    assert_close((steered.offset, steered.noise_sqrt), (offset, Q_sqrt))
+
+
+@pytest.mark.parametrize(
+    "memory",
+    [
+        lambda: Twice(Filter(2), Filter(2)),
+        lambda: Twice(GRU(2, 3), GRU(2, 3), skip=True),
+    ],
+    ids=["filter", "gru"],
+)
 def test_no_later_frame_is_read(memory):
-    model, films = models.Tracker(memory(2, 3)), data.films(2, seed=0).datasets
-    other = films["frames"].clone()
-    other[:, 20:] = 0
-    one, two = (model.predict(x, films["dt"]).mean for x in (films["frames"], other))
-    assert_close(one[:, :20], two[:, :20])
-    assert (one[:, 20:] != two[:, 20:]).all()
+    torch.manual_seed(0)
+    model = models.Tracker(memory()).double()
+    films = first_films(2)
+    frames, dt = films["frames"].clone(), films["dt"].double()
+    one = model.predict(frames, dt)
+    frames[:, 20:], dt[:, 20:] = 255, 2 * dt[:, 20:]
+    two = model.predict(frames, dt)
+    for before, after in [(one.mean, two.mean), (one.stddev, two.stddev)]:
+        assert_close(before[:, :20], after[:, :20], rtol=0, atol=1e-12)
+        assert ((before - after)[:, 20].abs() > 1e-9).all()
+
+
+def test_only_training_weighs_the_log_likelihood():
+    model, films = models.Tracker(GRU(2, 3), beta=0.5), first_films(2)
+    law = model.predict(films["frames"], films["dt"])
+    terms = law.log_prob(films["y"])
+    assert_close(model(**films), (terms * law.stddev / models.USUAL_STD).sum((1, 2)))
+    assert_close(model.eval()(**films), terms.sum((1, 2)))
 
 
 def test_scores():
@@ -77,17 +113,15 @@ def test_scores():
     assert {name: x.item() for name, x in found.items()} == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("experiment", "memory"), [("pendulum", models.Filter), ("pendulum_gru", models.GRU)]
-)
+@pytest.mark.parametrize(("experiment", "memory"), [("pendulum", Filter), ("pendulum_gru", GRU)])
 def test_a_short_run_learns_and_reports_on_the_saved_model(experiment, memory, tmp_path):
-    sizes = ["data.train=200", "data.validation=8", "data.test=12", "data.batch_size=8"]
+    sizes = ["data.train=400", "data.validation=8", "data.test=12", "data.batch_size=4"]
     found = train(f"experiment={experiment}", *sizes, "trainer.max_epochs=2", folder=tmp_path)
     assert found["test"]["mse"] < 0.1  # a constant gives about 0.45
     assert (tmp_path / "pendulum.png").stat().st_size > 5000
 
-    model = gm.load(tmp_path, trusted=[models.Tracker, memory]).model
-    films = data.films(12, seed=3).datasets
+    model = gm.load(tmp_path, trusted=[models.Tracker, Twice, memory]).model
+    films = first_films(12, seed=4)
     again = report.scores(model.predict(films["frames"], films["dt"]), films["y"])
     for name, value in again.items():
         assert found["test"][name] == pytest.approx(value.item(), rel=1e-4)
