@@ -108,19 +108,20 @@ def test_a_function_under_vmap_says_what_to_do(launches):
     assert launches
 
 
-def test_a_compiler_that_fails_is_tried_once_and_an_engine_serves(launches, monkeypatch):
+def test_a_compiler_that_fails_is_tried_once_a_program_and_an_engine_serves(launches, monkeypatch):
     y, tries = torch.poisson(torch.full((4, 8, 1), 3.0)), []
     expected = walk(poisson).log_prob(y)
 
-    def fail(*_):
-        tries.append(1)
+    def fail(name, dtype, build, *program):
+        tries.append(program)
         raise AttributeError("another llvmlite")
 
     monkeypatch.setattr(launch, "library", SimpleNamespace(machine_code=fail))
     for name in ("_code", "_plan"):
         monkeypatch.setattr(launch, name, cache(getattr(launch, name).__wrapped__))
-    assert_close(walk(poisson).log_prob(y), expected)
-    assert len(tries) == 1
+    for _ in range(2):
+        assert_close(walk(poisson).log_prob(y), expected)
+    assert len(set(tries)) == len(tries) == 2  # the path's program, and the value's
 
 
 def test_a_series_without_data_gets_an_engines_warning(launches):
