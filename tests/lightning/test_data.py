@@ -98,6 +98,7 @@ def test_each_item_is_dealt_once_an_epoch(tabulated, monkeypatch):
         (Y, {"inputs": Y[:, :9]}, "inputs must cover 40 steps"),
         (Y * torch.nan, {}, "all are NaN"),
         (TensorDataset(Y), {"window": 5}, "not for a Dataset"),
+        (TensorDataset(Y), {"validation": TensorDataset(Y[:0])}, "given as validation is empty"),
     ],
 )
 def test_a_mistake_is_named(data, options, words):

@@ -162,9 +162,9 @@ def test_a_datamodule_is_tested_at_the_best_epoch_with_the_users_callback(capsys
     assert found["test"] == pytest.approx(expected) and "report.txt" in files()
 
     train(*arguments, "trainer.max_epochs=6", "+trainer.max_steps=6", folder="short")
-    needed = f"trusted={name(Mean)},{name(own.Loaders)}"
+    needed = f"trusted={name(Mean)},{name(own.Loaders)},{name(own.Report)}"
     assert needed in refusal(capsys, resume, "short")
-    assert resume("short", f"{needed},{name(own.Report)}") == found
+    assert resume("short", needed) == found
 
 
 def test_a_file_too_large_for_the_reader_is_mapped(monkeypatch, capsys):

@@ -143,17 +143,24 @@ def _in_brief(error: Exception) -> str:
         hint = f". For a file, write data.path={name}" if group == "data" and "." in name else ""
         return f"there is no {group}={name}; choose from {', '.join(error.options)}{hint}"
     if unknown := re.match(r"Could not override '([^']+)'\.$", text):
-        key, parent = unknown[1], getattr(error.__cause__, "parent_node", None)
-        return _no_setting(key, list(map(str, parent)) if isinstance(parent, DictConfig) else [])
+        parent = getattr(error.__cause__, "parent_node", None)
+        if not isinstance(parent, DictConfig):
+            return _no_setting(unknown[1], [], foreign=False)
+        # Where a whole dictionary was given, the key at fault is inside it.
+        key = max(unknown[1], str(getattr(error.__cause__, "full_key", "")), key=len)
+        foreign = not str(parent.get("_target_", "torchgm.")).startswith("torchgm.")
+        return _no_setting(key, list(map(str, parent)), foreign)
     if ambiguous := re.match(r"Ambiguous value for argument '(.*?)=(.*)'", text):
         return f"write {ambiguous[1]}=[{ambiguous[2]}] for a list, or add --multirun to try each"
     return text
 
 
-def _no_setting(key: str, siblings: list[str]) -> str:
+def _no_setting(key: str, siblings: list[str], foreign: bool) -> str:
+    """`foreign`: the key is for a class that is not ours, which may take more than its config."""
     group, dot, name = key.rpartition(".")
     hint = suggestion(name, siblings).replace("mean ", f"mean {group}{dot}")
-    if group.startswith(("model.values", "model.frozen")) or (group == "trainer" and not hint):
+    open_ended = foreign or group == "trainer"
+    if group.startswith(("model.values", "model.frozen")) or (open_ended and not hint):
         return f"{key} is not in the config: write +{key}= to add it"
     if group in ("model", "data") and not hint and not misplaced(name):
         hint = f"; {group} has {', '.join(x for x in siblings if x != '_target_')}"

@@ -62,7 +62,7 @@ class Resumption:
             plain = {key: x for key, x in plain.items() if key in _SHAPING}
         trusted, theirs = composed.get("trusted"), stored["trainer"].get("callbacks")
         # First, so that a refusal does not come with a warning about the run that it stops.
-        require_trust([self.checkpoint["model"], stored["data"]], trusted)
+        require_trust([self.checkpoint["model"], stored["data"]], trusted, optional=theirs)
         if theirs and "callbacks" not in composed["trainer"]:
             strange = untrusted(theirs, trusted)
             if strange or "$" in repr(theirs):

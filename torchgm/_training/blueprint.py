@@ -75,10 +75,10 @@ def untrusted(blueprint: Any, trusted: Trusted) -> list[str]:
     return [x for x in names if not x.startswith(_OURS) and x not in _by_name(trusted)]
 
 
-def require_trust(blueprint: Any, trusted: Trusted) -> None:
-    """Refuse a blueprint that names code of unknown origin, with all that it would take."""
+def require_trust(blueprint: Any, trusted: Trusted, optional: Any = None) -> None:
+    """Refuse code of unknown origin, and list all that the blueprint and `optional` would take."""
     if strange := untrusted(blueprint, trusted):
-        names = untrusted(blueprint, None)
+        names = untrusted([blueprint, optional], None)
         raise ValueError(
             f"this run names {strange[0]!r}, which is not part of torchgm, and loading it would "
             f"run that code. If it is yours, pass trusted={','.join(names)} "

@@ -67,7 +67,7 @@ class SeriesDataModule(pl.LightningDataModule):
         check_choice("split", split, [None, "time", "series"])
         self.split, self.seed = split, check_count("seed", seed, least=0)
         self.num_workers = check_count("num_workers", num_workers, least=0)
-        self._sources = {"train": self._open(data, options)}
+        self._sources = {"train": self._open("data", data, options)}
         self._shares: dict[str, Any] = {}
         for name, given in [("validation", validation), ("test", test)]:
             if isinstance(given, Real):
@@ -78,7 +78,7 @@ class SeriesDataModule(pl.LightningDataModule):
                     raise ValueError(
                         f"inputs and dt go with the data alone: give {name} as a share"
                     )
-                self._sources[name] = self._open(given, options)
+                self._sources[name] = self._open(name, given, options)
         self.notes: tuple[str, ...] = getattr(self._sources["train"], "notes", ())
         self._divide(None)  # so that a mistake shows where it was made
 
@@ -107,13 +107,13 @@ class SeriesDataModule(pl.LightningDataModule):
     def _loader(self, part: str, seed: int | None = None) -> Batches:
         return Batches(self._parts[part], self.batch_size, seed, self.trainer, self.num_workers)
 
-    def _open(self, data: Any, options: dict[str, Any]) -> Any:
+    def _open(self, argument: str, data: Any, options: dict[str, Any]) -> Any:
         if not isinstance(data, Dataset):
             return open_source(data, options)
         if isinstance(data, IterableDataset) or not hasattr(data, "__len__"):
             raise ValueError("this Dataset has no length: give it to a DataLoader of your own")
         if not len(data):
-            raise ValueError("the Dataset is empty")
+            raise ValueError(f"the Dataset given as {argument} is empty")
         given = {"window": self.window, "split='time'": self.split == "time" or None} | options
         for name in (name for name, value in given.items() if value is not None):
             raise ValueError(f"{name} is not for a Dataset, whose items are taken whole")
