@@ -16,7 +16,9 @@ model:
   memory:
     _target_: examples.pendulum.memory.Twice
     first: {_target_: examples.pendulum.memory.Filter, codes: 8, states: 3}
-    second: {_target_: examples.pendulum.memory.Filter, codes: 8, states: 3}
+    second: {_target_: examples.pendulum.memory.Filter, codes: "${..first.codes}", states: 3}
+    width: 128
+  width: 64
   beta: 0.5
 optimizer:
   lr: 0.01

@@ -66,13 +66,14 @@ class Films(Dataset):
 
     def __getitem__(self, i: int) -> dict[str, Tensor]:
         # Drawn when asked for, since all the frames would take gigabytes.
-        noise = torch.rand(KEPT, SIDE, SIDE, generator=Generator().manual_seed(self.seeds[i]))
+        generator = Generator().manual_seed(self.seeds[i])
+        noise = torch.rand(KEPT, SIDE, SIDE, generator=generator, dtype=self.y.dtype)
         frames = noise.lerp(draw(self.y[i]), self.shares[i, :, None, None])
         return {"y": self.y[i], "frames": (255 * frames).round().byte(), "dt": self.dt[i]}
 
 
 class Pendulums(SeriesDataModule):
-    """So many films to train, validate and test on. They are the same in every run.
+    """So many films to train, validate and test on. The same counts give the same films.
 
     Args:
         test: 0 makes no test films, for use while settings are chosen.

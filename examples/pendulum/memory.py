@@ -88,6 +88,8 @@ class Twice(nn.Module):
         self, first: Filter | GRU, second: Filter | GRU, width: int = 128, skip: bool = False
     ) -> None:
         super().__init__()
+        if first.codes != second.codes:
+            raise ValueError(f"first takes {first.codes} codes, and second {second.codes}")
         self.first, self.second, self.skip = first, second, skip
         self.codes, self.features = first.codes, second.features + skip * first.features
         self.sizes = [self.codes, self.codes, second.controls]

@@ -56,7 +56,7 @@ class Tracker(nn.Module):
 
     def predict(self, frames: Tensor, dt: Tensor) -> Normal:
         """The law of each target given the frames so far, `[B, T, 2]`."""
-        # With a spread for each target, training can give up on one and widen its interval.
+        # One spread for both targets, or training can give up on one and widen its interval.
         mean, log_std = self.decoder(self.memory(*self.encoder(frames), dt)).split([2, 1], -1)
         return Normal(mean, LEAST_STD + log_std.exp())
 

@@ -49,7 +49,13 @@ def plot(law: Normal, y: Tensor, frames: Tensor, dt: Tensor) -> Figure:
 
 
 class Report(pl.Callback):
-    """Logs `scores` of the test films, and saves `pendulum.png` in the run's folder."""
+    """Logs `val_mse` and the test films' `scores`, and saves `pendulum.png` in the run's folder."""
+
+    def on_validation_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, *_: int
+    ) -> None:
+        law = module.model.predict(batch["frames"], batch["dt"])
+        module.log("val_mse", scores(law, batch["y"])["mse"], batch_size=len(batch["y"]))
 
     def on_test_batch_end(
         self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: int

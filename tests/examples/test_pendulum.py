@@ -1,7 +1,9 @@
 """The pendulum task: its generator, its filter, and a short run of each experiment."""
 
 import math
+from functools import partial
 
+import pandas as pd
 import pytest
 import torch
 from scipy.integrate import solve_ivp
@@ -13,7 +15,7 @@ from torch.utils.data import default_collate
 import torchgm as gm
 from examples.pendulum import data, models, report
 from examples.pendulum.memory import GRU, Filter, Twice
-from tests.training.support import train
+from tests.training.support import refusal, train
 
 
 def first_films(count, seed=0):
@@ -47,6 +49,16 @@ def test_films_show_their_targets_at_irregular_times():
     assert (brightness > 0.47).float().mean() > 0.1 and (brightness < 0.03).float().mean() > 0.1
     pairs = torch.stack([brightness[:, 1:].flatten(), brightness[:, :-1].flatten()])
     assert pairs.corrcoef()[0, 1] > 0.7
+
+
+def test_a_film_is_the_same_once_a_trainer_changes_the_default_dtype():
+    films, before = data.Films(2, seed=0), torch.get_default_dtype()
+    expected = films[1]
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert_close(films[1], expected, rtol=0, atol=0)
+    finally:
+        torch.set_default_dtype(before)
 
 
 def test_the_filter_is_a_gaussian_process_regression_on_the_past():
@@ -125,3 +137,22 @@ def test_a_short_run_learns_and_reports_on_the_saved_model(experiment, memory, t
     again = report.scores(model.predict(films["frames"], films["dt"]), films["y"])
     for name, value in again.items():
         assert found["test"][name] == pytest.approx(value.item(), rel=1e-4)
+
+    films = first_films(8, seed=2)
+    again = report.scores(model.predict(films["frames"], films["dt"]), films["y"])
+    logged = pd.read_csv(tmp_path / "logs" / "metrics.csv")["val_mse"].dropna()
+    assert logged.iloc[-1] == pytest.approx(again["mse"].item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("argument", "words"),
+    [
+        ("model.memory.second.codes=4", "first takes 8 codes, and second 4"),
+        ("model.memory.skip=true", "write +model.memory.skip= to add it"),
+        ("model.memory={codes:8}", "model.memory.codes is not in the config"),
+    ],
+)
+def test_a_mistake_is_named(argument, words, tmp_path, capsys):
+    sizes = ["data.train=4", "data.validation=4", "data.test=0"]
+    run = partial(train, folder=tmp_path)
+    assert words in refusal(capsys, run, "experiment=pendulum", *sizes, argument)
