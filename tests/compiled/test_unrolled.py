@@ -96,6 +96,14 @@ def test_hard_cases_are_left_to_an_engine(p):
     assert quick.log_prob(stand_in(p)) is None
 
 
+def test_a_spread_that_overflows_beside_a_finite_path_is_left_to_an_engine():
+    p = standard(T=120, n=1, m=1, q=0, constant=True)
+    p |= {name: 0 * p[name] for name in ("u", "mean")}
+    p |= {"Phi": torch.full_like(p["Phi"], 30), "y": p["y"] * torch.nan}
+    assert quick.smooth(stand_in(p), True) is None
+    assert quick.filter(stand_in(p)) is None
+
+
 def test_tensors_that_do_not_fit_are_refused():
     p = standard(n=2, m=1)
     with pytest.raises(ValueError, match="transition.offset has shape"):

@@ -77,7 +77,7 @@ def _try(program: str, model: StandIn, *results: str) -> list[Tensor] | None:
     if results[-1] == "risk" and exceeds(found.pop().flatten(), HARMLESS[torch.float64]):
         return None
     # Whatever is not finite reaches the last step.
-    return found if found[0][..., -1, :].sum().isfinite() else None
+    return found if all(x.select(model.y.ndim - 2, -1).sum().isfinite() for x in found) else None
 
 
 def filter(model: StandIn) -> list[Tensor] | None:
