@@ -10,7 +10,8 @@ import numpy as np
 from fit_co2 import fit_statsmodels, score, timed
 
 import torchgm as gm
-from torchgm._data import embedded, read
+from torchgm._data import embedded
+from torchgm._reading import read
 
 PERIOD, HARMONICS, TEST_MONTHS, MARGIN = 12, 6, 24, 0.01
 

@@ -12,7 +12,7 @@ import torch
 from contenders.torchgm import prepare
 from workloads import WORKLOADS
 
-from torchgm._engines.compiled import library
+from torchgm._engines.compiled.runtime import library
 
 CHAINS, ROUNDS = 12, 10_000_000  # enough independent chains to hide the latency
 

@@ -13,6 +13,8 @@ LAYERS = [
     "_linearized",
     "nn",
     "_data",
+    "_reading",
+    "_reports",
     "_fitting",
     "_forecasting",
     "lightning",

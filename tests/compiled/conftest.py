@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchgm._engines import compiled, dispatch
-from torchgm._engines.compiled import plan
+from torchgm._engines.compiled.runtime import plan
 from torchgm._engines.compiled.sparse import engine as sparse
 
 

@@ -12,8 +12,8 @@ import pytest
 import torch
 
 from tests.cases import assert_close, build, gradients, standard, tracked
-from torchgm._engines.compiled import launch
-from torchgm._engines.compiled.kernel.work import WORK_BYTES
+from torchgm._engines.compiled.runtime import launch
+from torchgm._engines.compiled.square_root.work import WORK_BYTES
 from torchgm._inference.model import GaussMarkov
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="mprotect")

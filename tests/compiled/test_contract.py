@@ -16,7 +16,7 @@ NOTHING = (False,) * 11
 
 
 def posed_of(p):
-    return build(p)._posed(p["y"])
+    return build(p)._request(p["y"])
 
 
 def scattered(x):

@@ -9,7 +9,7 @@ import torch
 
 from tests import oracle
 from tests.cases import assert_close, assert_matches, build, gradients, standard, tracked
-from torchgm._engines.compiled import launch, threads
+from torchgm._engines.compiled.runtime import launch, threads
 
 T = 48
 MOMENTS = {

@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from tests import oracle
 from tests.cases import ENGINES, assert_close, assert_matches, build, gradients, standard, tracked
 from torchgm._engines import dispatch
-from torchgm._engines.compiled import library
+from torchgm._engines.compiled.runtime import library
 
 CALLS = {
     "log_prob": lambda ssm, y: ssm.log_prob(y),

@@ -13,7 +13,7 @@ import torch
 
 from tests import oracle
 from tests.cases import assert_close, build, gradients, standard, tracked
-from torchgm._engines.compiled import launch, library, threads
+from torchgm._engines.compiled.runtime import launch, library, threads
 from torchgm._engines.compiled.toolchain import build as toolchain
 
 
@@ -35,7 +35,7 @@ def fresh_start(monkeypatch, tmp_path):
     library.kernel(torch.float64)
     cpu, features = library._host()
     width = library.kernel(torch.float64).width
-    code = library._read(library._file_name("kernel", "float64", cpu, features, width))
+    code = library._read(library._file_name("square_root", "float64", cpu, features, width))
     ignore = shutil.ignore_patterns("__pycache__")
     monkeypatch.setattr(
         library, "_HERE", shutil.copytree(library._HERE, tmp_path / "install", ignore=ignore)
@@ -59,12 +59,14 @@ def fresh_start(monkeypatch, tmp_path):
 
 def test_it_compiles_once_and_says_so(fresh_start, capsys):
     assert fresh_start() == 1
-    assert "compiling the float64 kernel" in capsys.readouterr().err
+    assert "compiling the float64 square_root kernel" in capsys.readouterr().err
     assert fresh_start() == 0
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.parametrize("source", ["call.py", "kernel/products.py", "toolchain/simd.py"])
+@pytest.mark.parametrize(
+    "source", ["runtime/call.py", "square_root/products.py", "toolchain/simd.py"]
+)
 def test_an_edit_to_any_source_compiles_anew(source, fresh_start):
     fresh_start()
     with (library._HERE / source).open("a") as file:
@@ -74,7 +76,7 @@ def test_an_edit_to_any_source_compiles_anew(source, fresh_start):
 
 def test_a_damaged_cache_is_replaced(fresh_start):
     fresh_start()
-    (stored,) = library._HERE.glob("__pycache__/kernel-*")
+    (stored,) = library._HERE.glob("__pycache__/square_root-*")
     stored.write_bytes(stored.read_bytes()[:-100])
     assert [fresh_start(), fresh_start()] == [1, 0]
 

@@ -15,9 +15,9 @@ from torchgm._engines.compiled.unrolled import launch
 from torchgm._engines.dispatch import SEQUENTIAL
 from torchgm._engines.problem import NO_GRADIENT
 from torchgm._engines.risk import HARMLESS, exceeds
-from torchgm._linearized import quick
-from torchgm._linearized.stand_in import StandIn
-from torchgm._linearized.terms import Expansion, Tangent
+from torchgm._linearized.solver import unrolled_passes
+from torchgm._linearized.solver.stand_in import StandIn
+from torchgm._linearized.solver.terms import Expansion, Tangent
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="mprotect")
 
@@ -36,7 +36,7 @@ def _guarded_tape(monkeypatch):
 
 def agree(p, prior_on):
     model, first = stand_in(p, prior_on), int(prior_on == "x1")
-    (path, variance), value = quick.smooth(model, True), quick.log_prob(model)
+    (path, variance), value = unrolled_passes.smooth(model, True), unrolled_passes.log_prob(model)
     mean, cov, _ = oracle.smooth(p, prior_on)
     expected = oracle.log_prob(p, prior_on), mean[..., first:, :]
     assert_matches((value, path[..., first:, :]), expected, p)
@@ -47,8 +47,8 @@ def agree(p, prior_on):
 @pytest.mark.parametrize("seed", [*range(10), 19])
 def test_random_problems(seed):
     p, prior_on = random_case(seed), ["x0", "x1"][seed % 2]
-    if quick.smooth(stand_in(p, prior_on), True) is None:
-        posed = build(p, "sequential", prior_on=prior_on)._posed(p["y"])
+    if unrolled_passes.smooth(stand_in(p, prior_on), True) is None:
+        posed = build(p, "sequential", prior_on=prior_on)._request(p["y"])
         found = SEQUENTIAL.log_likelihood(posed.problem, posed.batch, NO_GRADIENT)
         hard = found.undetermined is not None or exceeds(found.risk, HARMLESS[torch.float64])
         assert hard or (prior_on == "x1" and "flat_basis" in p and "R_sqrt" in p)
@@ -69,7 +69,7 @@ def test_many_series_in_threads(threads, monkeypatch):
 @pytest.mark.parametrize("prior_on", ["x0", "x1"])
 def test_the_filter(prior_on):
     p = standard(batch=(3, 3), n=2)
-    mean, stddev, factor = quick.filter(stand_in(p, prior_on))
+    mean, stddev, factor = unrolled_passes.filter(stand_in(p, prior_on))
     expected = oracle.filter(p, prior_on=prior_on)
     deviations = expected.x_cov.diagonal(0, -2, -1).sqrt()
     assert_close((mean, factor @ factor.mT, stddev), (expected.x_mean, expected.x_cov, deviations))
@@ -92,16 +92,16 @@ def hard_cases():
 
 @pytest.mark.parametrize("p", hard_cases().values(), ids=hard_cases())
 def test_hard_cases_are_left_to_an_engine(p):
-    assert quick.smooth(stand_in(p), False) is None
-    assert quick.log_prob(stand_in(p)) is None
+    assert unrolled_passes.smooth(stand_in(p), False) is None
+    assert unrolled_passes.log_prob(stand_in(p)) is None
 
 
 def test_a_spread_that_overflows_beside_a_finite_path_is_left_to_an_engine():
     p = standard(T=120, n=1, m=1, q=0, constant=True)
     p |= {name: 0 * p[name] for name in ("u", "mean")}
     p |= {"Phi": torch.full_like(p["Phi"], 30), "y": p["y"] * torch.nan}
-    assert quick.smooth(stand_in(p), True) is None
-    assert quick.filter(stand_in(p)) is None
+    assert unrolled_passes.smooth(stand_in(p), True) is None
+    assert unrolled_passes.filter(stand_in(p)) is None
 
 
 def test_tensors_that_do_not_fit_are_refused():

@@ -1,6 +1,6 @@
 import pytest
 
-from torchgm._data import read
+from torchgm._reading import read
 
 
 @pytest.fixture

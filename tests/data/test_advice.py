@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from torchgm import _data
-from torchgm._data import DataError, read
+from torchgm import _data, _reading
+from torchgm._data import DataError
+from torchgm._reading import read
 
 nan = np.nan
 DAYS = list(pd.date_range("2024-01-01", periods=12).strftime("%F"))
@@ -211,7 +212,8 @@ def test_every_refusal_with_advice_has_a_case(refusals):
             error = error.__context__
     offering = {
         (path.name, node.lineno)
-        for path in Path(_data.__file__).parent.glob("*.py")
+        for package in (_data, _reading)
+        for path in Path(package.__file__).parent.glob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Raise)
         and re.search(r"data\.\w+=|override\(|advise\(|remedy", text := ast.unparse(node))

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchgm._data import DataError, delimited, embedded, files, read
+from torchgm._data import DataError, embedded
+from torchgm._reading import delimited, files, read
 
 DATES = pd.date_range("2024-01-10", periods=6)
 SALES = [1200.5, 980.25, np.nan, 1500.0, -20.5, 1100.75]

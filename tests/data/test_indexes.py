@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torchgm._data import read
+from torchgm._reading import read
 
 
 def future(panel, steps):

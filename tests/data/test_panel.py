@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import torch
 
-from torchgm._data import DataError, read, write_csv
+from torchgm._data import DataError, write_csv
+from torchgm._reading import read
 
 LONG = """Shop,Month,Sales,Price
 b 10,2024-02,20,2

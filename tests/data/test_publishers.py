@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tests.data.layouts import DAYS, NAMES, Y, across, assert_holds, by_year, lines
-from torchgm._data import DataError, read
+from torchgm._data import DataError
+from torchgm._reading import read
 
 YEARS = "2001,51\n2002,52\n2003,53\n"
 STACKED = (

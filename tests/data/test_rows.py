@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.data.layouts import DAYS, NAMES, Y, across, assert_holds, lines
-from torchgm._data import read
+from torchgm._reading import read
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchgm._data import DataError, read
+from torchgm._data import DataError
+from torchgm._reading import read
 
 
 def table(times, name="date"):

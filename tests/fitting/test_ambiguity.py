@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 import torchgm as gm
 from tests.fitting.test_search import T, monthly, noise, quietly
 from torchgm import nn
+from torchgm._data.sample import Sample
 from torchgm._fitting import starts
-from torchgm._fitting.screening import Sample
 
 AHEAD = np.arange(145)
 LAST = AHEAD == 144  # the step at which each input leaves its pattern

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 
-from torchgm._fitting.diagnostics import residual_checks
+from torchgm._reports.diagnostics import residual_checks
 
 
 @pytest.mark.parametrize(("count", "season", "lags"), [(30, None, 6), (99, 4, 10), (200, 12, 24)])

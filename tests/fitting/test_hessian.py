@@ -8,8 +8,8 @@ import torch
 import torchgm as gm
 from tests.nn.families import FAMILIES, sample, series, shaken
 from torchgm import nn
+from torchgm._data.sample import Sample
 from torchgm._fitting import hessian, stacking
-from torchgm._fitting.screening import Sample
 
 
 def exact(model, y, inputs=None):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import torchgm as gm
-from torchgm._data import read
-from torchgm._fitting import plots
+from torchgm._reading import read
+from torchgm._reports import plots
 
 AWKWARD = r"cost in $\frac{ and $_^"
 

@@ -20,7 +20,7 @@ from tests.cases import (
 )
 from tests.inference.test_against_oracle import is_determined
 from tests.inference.test_paths import assert_drawn_from, dense_path, normal
-from torchgm._engines.compiled import launch
+from torchgm._engines.compiled.runtime import launch
 from torchgm._engines.plain.backward_forward import BackwardForward
 
 STATES = ("Phi", "Q_sqrt", "u", "mean", "cov_sqrt")

@@ -9,7 +9,7 @@ from scipy import stats
 from torch import distributions as D
 
 import torchgm as gm
-from torchgm._linearized.densities import Observed
+from torchgm._linearized.solver.densities import Observed
 from torchgm.nn import Structural
 
 

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchgm as gm
-from torchgm._linearized.jacobian import Prepared, Recording
-from torchgm._linearized.stretches import Stretches
+from torchgm._linearized.derivatives.jacobian import Prepared, Recording
+from torchgm._linearized.solver.rollouts import Stretches
 
 A = torch.linspace(-1, 2, 27, dtype=torch.float64).view(9, 3).cos()
 

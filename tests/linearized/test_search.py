@@ -9,7 +9,8 @@ from torch.testing import assert_close
 
 import torchgm as gm
 from tests.laplace import Chain, laplace
-from torchgm._data import embedded, read
+from torchgm._data import embedded
+from torchgm._reading import read
 
 
 def walk(family, std=0.3, dtype=torch.float64, **options):
@@ -207,9 +208,9 @@ def test_a_large_batch_goes_on_with_the_slow_series_alone(kind, monkeypatch):
         "a family for each series": walk(lambda s: D.Poisson(rates[0] * s.exp()), std),
     }[kind]
     y = ssm.simulate(200)[1] if kind == "function" else y
-    monkeypatch.setattr("torchgm._linearized.search._MANY", 1000)
+    monkeypatch.setattr("torchgm._linearized.solver.search._MANY", 1000)
     found = ssm.smooth(y)
-    monkeypatch.setattr("torchgm._linearized.search._MANY", math.inf)
+    monkeypatch.setattr("torchgm._linearized.solver.search._MANY", math.inf)
     whole = ssm.smooth(y)
     assert len(found.iterations.unique()) > 1 and torch.equal(found.iterations, whole.iterations)
     assert_close((found.mean, found.log_likelihood), (whole.mean, whole.log_likelihood))

@@ -136,7 +136,7 @@ def test_zero_noise_and_a_second_derivative(handed_over):
 )
 def test_the_switch(change, sparse):
     p = seasonal() | change
-    posed = build(p)._posed(p["y"])
+    posed = build(p)._request(p["y"])
     assert engine.is_quicker(posed.problem, posed.batch.numel()) == sparse
 
 
@@ -214,7 +214,7 @@ def test_singular_noise_is_refused():
 @pytest.mark.parametrize("seed", range(8))
 def test_predictions(seed):
     p = sparse_case(seed, batch=(4,) if seed % 2 else (), T=9)
-    posed = build(p)._posed(p["y"])
+    posed = build(p)._request(p["y"])
     mean, std, sound = engine.predict(posed.problem, posed.batch)
     expected = oracle.filter(p, lag=1)
     free = expected.y_free[..., 0]
@@ -229,7 +229,7 @@ def test_predictions(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_last_law(seed):
     p = sparse_case(seed, batch=(4,) if seed % 2 else (), T=9) if seed else seasonal(noise=0.0)
-    posed = build(p)._posed(p["y"])
+    posed = build(p)._request(p["y"])
     mean, factor, sound = engine.last_law(posed.problem, posed.batch)
     means, covs, _ = oracle.smooth(p)
     assert sound.all()

@@ -12,7 +12,7 @@ from tests.cases import assert_close, assert_matches
 from tests.nn.families import sample, shaken
 from torchgm import nn
 from torchgm._engines.problem import Problem
-from torchgm._fitting import tables
+from torchgm._reports import tables
 
 
 class Leaky(nn.Seasonal):

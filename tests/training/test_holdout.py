@@ -7,7 +7,8 @@ import torch
 
 import torchgm as gm
 from tests.training.support import refusal, train
-from torchgm._data import embedded, read
+from torchgm._data import embedded
+from torchgm._reading import read
 from torchgm._training.holdout import _scores, seasonal_naive
 
 

@@ -11,7 +11,7 @@ from torchgm._cli.arguments import quote_free_text, with_overrides
 from torchgm._cli.command import INTERRUPTED, MISTAKES, brief_errors, complain, run_task
 from torchgm._cli.own_classes import without_leftovers
 from torchgm._cli.resuming import Resumption
-from torchgm._fitting.summary import _align
+from torchgm._reports.summary import _align
 from torchgm._training import jobs
 from torchgm._training.outputs import shown
 from torchgm._training.processes import writes_outputs

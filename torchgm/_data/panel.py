@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchgm._data.clock import Clock
 from torchgm._data.errors import DataError, check_size, count, listing, show
-from torchgm._data.table import distinct_names
+from torchgm._data.names import distinct_names
 
 
 @dataclass(frozen=True, eq=False)

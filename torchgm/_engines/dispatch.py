@@ -45,7 +45,7 @@ def give_way(engine: str, reason: Unavailable) -> None:
         diagnosis.warn(f"{message}; going on in plain torch, which is slower", RuntimeWarning)
 
 
-class PosedProblem(NamedTuple):
+class Request(NamedTuple):
     """A problem as its model poses it: with its batch shape, and the engine that is asked for."""
 
     problem: Problem
@@ -60,7 +60,7 @@ class PosedProblem(NamedTuple):
         small = self.batch.numel() * sum(self.problem.C.shape[-2:]) ** 2 < 30_000
         return PARALLEL if small or not self.problem.y.is_cpu else SEQUENTIAL
 
-    def in_torch(self) -> "PosedProblem":
+    def in_torch(self) -> "Request":
         """The same, for `torch_engine` alone."""
         return self._replace(engine="parallel" if self.torch_engine() is PARALLEL else "sequential")
 
@@ -80,7 +80,7 @@ class PosedProblem(NamedTuple):
         diagnosis.check(self.problem, self.batch)
         return task(self.torch_engine(), self.problem), self.torch_engine()
 
-    def widened(self) -> "PosedProblem | None":
+    def widened(self) -> "Request | None":
         """The same in float64, or None if it is already, or the device has no float64."""
         y = self.problem.y
         if y.dtype == torch.float64 or y.device.type == "mps":
@@ -97,30 +97,30 @@ class TrustedResult(NamedTuple):
 
     result: Any  # an Evaluated or a Smoothed
     engine: Engine
-    posed: PosedProblem  # in float64, if float32 was not enough
+    request: Request  # in float64, if float32 was not enough
 
 
-def _lost_rank(posed: PosedProblem, engine: Engine, undetermined: torch.Tensor) -> bool:
+def _lost_rank(request: Request, engine: Engine, undetermined: torch.Tensor) -> bool:
     """Whether the first data determine more than all of them do: rounding has lost a direction."""
-    y, n = posed.problem.y, posed.problem.Phi.shape[-1]
+    y, n = request.problem.y, request.problem.Phi.shape[-1]
     early = (~y.isnan()).any(-1, keepdim=True).cumsum(-2) <= 2 * n
-    problem = posed.problem._replace(y=y.where(early, math.nan))
-    fewer = engine.log_likelihood(problem, posed.batch, NO_GRADIENT).undetermined
+    problem = request.problem._replace(y=y.where(early, math.nan))
+    fewer = engine.log_likelihood(problem, request.batch, NO_GRADIENT).undetermined
     return fewer is None or anywhere(fewer < undetermined)
 
 
-def solve(posed: PosedProblem, task: Task) -> TrustedResult:
+def solve(request: Request, task: Task) -> TrustedResult:
     """Run `task` on the first of these that is sound: as asked, in float64, by a forward filter."""
-    problem, (result, engine) = posed.problem, posed.run(task)
+    problem, (result, engine) = request.problem, request.run(task)
     if result.undetermined is None and not exceeds(result.risk, HARMLESS[problem.y.dtype]):
-        return TrustedResult(result, engine, posed)
+        return TrustedResult(result, engine, request)
 
     if not isinstance(engine, BackwardForward) and not result.risk.isfinite().all():
-        diagnosis.check(problem, posed.batch)
-    if wide := posed.widened():
+        diagnosis.check(problem, request.batch)
+    if wide := request.widened():
         return solve(wide, task)
-    if grew(result.risk, posed.chain()) or (
-        result.undetermined is not None and _lost_rank(posed, engine, result.undetermined)
+    if grew(result.risk, request.chain()) or (
+        result.undetermined is not None and _lost_rank(request, engine, result.undetermined)
     ):
         forward = task(blind_spot, problem)
         # A long gap before the data costs a forward filter more digits than it does this one.
@@ -130,7 +130,7 @@ def solve(posed: PosedProblem, task: Task) -> TrustedResult:
     diagnosis.check_result(result.value)
     if engine is blind_spot:
         require_digits(result.risk, problem.y.dtype)
-    return TrustedResult(result, engine, posed)
+    return TrustedResult(result, engine, request)
 
 
 def require_digits(conditioning: torch.Tensor, dtype: torch.dtype) -> None:
@@ -144,9 +144,9 @@ def require_digits(conditioning: torch.Tensor, dtype: torch.dtype) -> None:
         )
 
 
-def require_backward(posed: PosedProblem, risks: torch.Tensor, what: str) -> None:
+def require_backward(request: Request, risks: torch.Tensor, what: str) -> None:
     """Raise for a result that only the backward recursion has, where that is blind."""
-    if grew(risks, posed.chain(), HOPELESS):
+    if grew(risks, request.chain(), HOPELESS):
         raise NumericalError(
             f"{what} cannot be held in floating point: a mode of this model grows and no noise "
             "drives it (as in a non-invertible moving average). log_prob, filter, the smoothed "

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 
 from torchgm._algebra.errors import NumericalError
-from torchgm._data import Panel, read
+from torchgm._data import Panel
 from torchgm._engines.diagnosis import warn
 from torchgm._fitting.matching import _suit
 from torchgm._fitting.objective import Objective
 from torchgm._fitting.result import Fit
 from torchgm._fitting.search import Search
-from torchgm._fitting.tables import arguments
+from torchgm._reading import read
+from torchgm._reports.tables import arguments
 from torchgm.nn._auto.model import Auto
 from torchgm.nn._base import StateSpaceModel
 

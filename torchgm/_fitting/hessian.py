@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
+from torchgm._data.sample import Sample
 from torchgm._fitting import stacking
 from torchgm._fitting.objective import Objective
-from torchgm._fitting.screening import Sample
 
 _STEP = 3e-5  # of a raw parameter
 _ROUGH_STEP = 1e-4  # where the gradient comes of an iteration, and has about seven digits

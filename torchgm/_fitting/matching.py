@@ -10,9 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchgm._data import DataError, Panel, read
+from torchgm._data import DataError, Panel
 from torchgm._data.clock import Clock
 from torchgm._data.errors import listing, show
+from torchgm._reading import read
 from torchgm.nn._base import StateSpaceModel
 
 Record = dict[str, Any]

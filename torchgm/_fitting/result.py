@@ -15,16 +15,17 @@ from torch import Tensor
 from torchgm._algebra.errors import NumericalError, UndeterminedWarning
 from torchgm._data import DataError, Panel
 from torchgm._engines.diagnosis import undetermined_allowed, warn
-from torchgm._fitting import approximation, matching, remarks, screening, stopping, summary, tables
-from torchgm._fitting.diagnostics import lag_terms, residual_checks
+from torchgm._fitting import matching, screening, stopping
 from torchgm._fitting.uncertainty import NOTES, Uncertainty, uncertainty
+from torchgm._reports import approximation, exclusions, summary, tables
+from torchgm._reports.diagnostics import lag_terms, residual_checks
 from torchgm.nn._auto.model import Auto
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._checks import as_list, check_count
 
 if TYPE_CHECKING:
-    from torchgm._fitting.charts import Charts, Choice
-    from torchgm._fitting.plots import Figure
+    from torchgm._reports.charts import Charts, Choice
+    from torchgm._reports.plots import Figure
 
 _BAND = (0.025, 0.975)
 _FAN = (0.025, 0.1, 0.5, 0.9, 0.975)
@@ -56,7 +57,7 @@ class Fit:
         self._sets = model.num_series or 1
         self._stops = stop_reasons
         self._steps = torch.as_tensor(steps).cpu().expand(self._sets)
-        if stop_reasons is not None and (warning := remarks.never_seen(self._sample, panel)):
+        if stop_reasons is not None and (warning := exclusions.never_seen(self._sample, panel)):
             warn(warning, UserWarning)
 
     def __repr__(self) -> str:
@@ -223,7 +224,7 @@ class Fit:
             self.message,
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
             *approximation.in_words(self._approximation),
-            *remarks.in_words(self._sample, self._panel, self._log_likelihoods),
+            *exclusions.in_words(self._sample, self._panel, self._log_likelihoods),
         ]
         names, columns = self._entries(errors)
         if self._sets > 1 and not np.isnan(self._log_likelihoods).all():
@@ -244,11 +245,11 @@ class Fit:
         """With NaN for variables that have nothing to go by but the parameters' start."""
         if self._stops is None or any(x._any_frozen for x in self.model.quantities().values()):
             return columns
-        unseen = remarks.unseen(self._sample)[:, None].cpu()
+        unseen = exclusions.unseen(self._sample)[:, None].cpu()
         return {name: x.masked_fill(unseen, torch.nan) for name, x in columns.items()}
 
     def _warn_of(self, free: Tensor, consequence: str) -> None:
-        if free.any() and (names := remarks.among_sound(self._panel, free, self._reasons)):
+        if free.any() and (names := exclusions.among_sound(self._panel, free, self._reasons)):
             message = f"the values of {names} leave part of the initial state free"
             warn(f"{message}, as when a season is never seen: {consequence}", UndeterminedWarning)
 
@@ -277,7 +278,7 @@ class Fit:
 
     @property
     def _charts(self) -> Charts:
-        from torchgm._fitting.charts import Charts  # matplotlib takes long to import
+        from torchgm._reports.charts import Charts  # matplotlib takes long to import
 
         return Charts(self.model, self._panel)
 

@@ -1,80 +1,19 @@
 """Series that have no maximum of the likelihood, and keeping them from spoiling the others."""
 
 import copy
-from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
+from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
-from torchgm._fitting import predictions
+from torchgm.nn import _one_pass
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._entrywise import Triangular, Variance
-from torchgm.nn._statistics import differenced, magnitude, spread
-
-Key = TypeVar("Key")
+from torchgm.nn._statistics import constant, differenced, magnitude, spread
 
 _SILENCED = 1e-10  # the share of its standard deviation that a collapsed noise is left with
-
-
-class Sample(NamedTuple):
-    """A model with its data: `y` is `[B, T, m]`, `inputs` `[B, T, k]` and `dt` `[B, T]`."""
-
-    model: StateSpaceModel
-    y: Tensor
-    inputs: Tensor | None = None
-    dt: Tensor | None = None
-
-    def select(self, rows: Tensor) -> Self:
-        """These series, under a copy of their parameters."""
-        data = (None if x is None else x[rows] for x in (self.inputs, self.dt))
-        return type(self)(self.model.select(rows), self.y[rows], *data)
-
-    def by_set(self, x: Tensor) -> Tensor:
-        """From `[B, ...]`, a row for each set of parameters."""
-        return x.reshape(self.model.num_series or 1, -1)
-
-    @torch.no_grad()
-    @undetermined_allowed()
-    def each(self, compute: Callable[[Self], dict[Key, Tensor]]) -> dict[Key, Tensor]:
-        """The results `[B, ...]` of `compute`, with NaN for series on which it cannot be done.
-
-        There is no `UndeterminedWarning`, which would number the series of some part.
-
-        Raises:
-            NumericalError: If that is all of them.
-        """
-
-        def halves(rows: Tensor) -> list[tuple[Tensor, dict[Key, Tensor]]]:
-            found = []
-            for half in rows.chunk(2) if len(rows) > 1 else ():
-                try:
-                    found.append((half, compute(self.select(half))))
-                except NumericalError:
-                    found += halves(half)
-            return found
-
-        try:
-            return compute(self)
-        except NumericalError:
-            if not (parts := halves(torch.arange(len(self.y)))):
-                raise
-        size, first = len(self.y), parts[0][1]
-        results = {name: x.new_full((size, *x.shape[1:]), torch.nan) for name, x in first.items()}
-        for rows, part in parts:
-            for name, x in part.items():
-                results[name][rows.to(x.device)] = x
-        return results
-
-    def log_likelihoods(self) -> Tensor:
-        """`[B]`, with NaN for series that have none."""
-        return self.each(lambda s: {"": s.model(s.y, inputs=s.inputs, dt=s.dt)})[""]
-
-    def residuals(self) -> Tensor:
-        """`[B, T, m]`, with NaN for series that have none."""
-        return self.each(lambda s: {"": s.model.residuals(s.y, inputs=s.inputs, dt=s.dt)})[""]
 
 
 def undetermined(sample: Sample) -> Tensor:
@@ -106,14 +45,6 @@ def too_short(sample: Sample) -> Tensor:
     spare = sample.by_set(spare_values(sample.model, sample.y)).sum(1)
     free = [x for x in sample.model.quantities().values() if x.raw.requires_grad]
     return spare <= sum(sample.by_set(~x.frozen).sum(1) for x in free if x.raw.numel())
-
-
-def constant(y: Tensor) -> Tensor:
-    """`[B, m]`: whether all the values of a column, two or more, are equal to rounding error."""
-    high = y.nan_to_num(-torch.inf).amax(1)
-    low = y.nan_to_num(torch.inf).amin(1)
-    several = (~y.isnan()).sum(1) > 1
-    return several & (high - low <= 8 * torch.finfo(y.dtype).eps * high.abs())
 
 
 @torch.no_grad()
@@ -164,7 +95,7 @@ def _least_surprise(
 ) -> Tensor:
     """`[B]`: the last step's least standard deviation, in units of one that is negligible."""
     last = torch.full((len(y), 1), y.shape[1] - 1, device=y.device)
-    law, sound = predictions.at_steps(model, y, inputs, dt, last) or (None, last < 0)
+    law, sound = _one_pass.at_steps(model, y, inputs, dt, last) or (None, last < 0)
     if law is None or not sound.all():
         law = model.forecast(y[:, :-1], 1, inputs=inputs, dt=dt).observations
     if getattr(law, "is_discrete", False):  # a probability has a bound, so nothing can collapse

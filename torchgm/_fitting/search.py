@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._engines.diagnosis import undetermined_allowed
-from torchgm._fitting import probes, screening, starts
+from torchgm._fitting import screening, starts, trial_points
 from torchgm._fitting.lbfgs import LBFGS, Closure, _first_length
 from torchgm.nn._base import StateSpaceModel
 
@@ -162,18 +162,18 @@ class Search(LBFGS):
             return [cold[0].cpu().where(at_edge, math.nan)]
         return cold
 
-    def _try(self, closure: Closure, x: ndarray, rows: ndarray) -> probes.Point:
+    def _try(self, closure: Closure, x: ndarray, rows: ndarray) -> trial_points.Point:
         """The loss and the gradient at `x`. They mean nothing outside the mask `rows`."""
         self._write(x)
         self._asked = rows
         try:
             if rows.any():
-                return probes.Point(x, *self._evaluate(closure))
+                return trial_points.Point(x, *self._evaluate(closure))
         except NumericalError:
             pass
         finally:
             self._asked = None
-        return probes.Point(x, np.full_like(x[:, 0], math.inf), np.zeros_like(x))
+        return trial_points.Point(x, np.full_like(x[:, 0], math.inf), np.zeros_like(x))
 
     def _keep(self, rows: ndarray, verdict: ndarray | int) -> None:
         """Record these problems' present points as their best."""
@@ -209,8 +209,13 @@ class Search(LBFGS):
         stopped = (s.converged | s.failed) & ~r.closed
         if not stopped.any():
             return False
-        here, rows = probes.Point(s.x, s.loss, s.gradient), stopped & (s.converged | ~self._kept)
-        best = probes.off_edges(partial(self._try, closure), self._inward, here, rows, self._margin)
+        here, rows = (
+            trial_points.Point(s.x, s.loss, s.gradient),
+            stopped & (s.converged | ~self._kept),
+        )
+        best = trial_points.off_edges(
+            partial(self._try, closure), self._inward, here, rows, self._margin
+        )
         improved = best.loss < s.loss
         self._resume(improved, best)
         stopped &= ~improved
@@ -234,8 +239,8 @@ class Search(LBFGS):
         since = s.steps - self._review.began - _SLOW
         rows = self._running & (s.steps > before) & (since >= 0) & (since % size == 0)
         if rows.any():
-            here = probes.Point(s.x, s.loss, s.gradient)
-            axes, sizes = probes.curvature(partial(self._try, closure), here, rows)
+            here = trial_points.Point(s.x, s.loss, s.gradient)
+            axes, sizes = trial_points.curvature(partial(self._try, closure), here, rows)
             turns = axes * sizes[..., None]
             direction = -np.vecdot(axes.mT, (np.vecdot(axes, s.gradient[:, None]) / sizes)[:, None])
             moves, turns = (np.pad(x, ((0, 0), (history - size, 0), (0, 0))) for x in (axes, turns))
@@ -252,7 +257,7 @@ class Search(LBFGS):
                 parts[i] = raw.where(quantity.frozen, quantity._inward(raw))
         return self._flatten(parts)
 
-    def _resume(self, rows: ndarray, at: probes.Point) -> None:
+    def _resume(self, rows: ndarray, at: trial_points.Point) -> None:
         if rows.any():
             steps = self._search.steps
             self._set("search", rows, **self._state_at(*at) | {"steps": steps})

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
-from torchgm._fitting.screening import Sample
+from torchgm._data.sample import Sample
 from torchgm.nn._additive import Additive
 from torchgm.nn._base import NEGLIGIBLE
 

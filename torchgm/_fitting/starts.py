@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchgm._fitting.screening import Sample
+from torchgm._data.sample import Sample
 from torchgm.nn._quantity import Quantity
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
 from torchgm._fitting.hessian import curvature
-from torchgm._fitting.screening import Sample
 from torchgm._fitting.stacking import at_boundary
 from torchgm.nn._base import StateSpaceModel
 

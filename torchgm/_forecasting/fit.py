@@ -6,12 +6,13 @@ from typing import Any
 import torch
 
 from torchgm._algebra.errors import UndeterminedWarning
-from torchgm._data import DataError, read
+from torchgm._data import DataError
 from torchgm._fitting.matching import _suit, in_python
 from torchgm._fitting.objective import Objective
 from torchgm._fitting.search import Search
-from torchgm._fitting.tables import arguments
 from torchgm._forecasting.result import AutoFit
+from torchgm._reading import read
+from torchgm._reports.tables import arguments
 from torchgm.nn._auto.model import Auto, Task
 from torchgm.nn._checks import check_count
 

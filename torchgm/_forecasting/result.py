@@ -15,16 +15,16 @@ from torch import Tensor
 
 from torchgm._data import Panel
 from torchgm._data.errors import count, listing
-from torchgm._fitting import summary, tables
-from torchgm._fitting.diagnostics import residual_checks
 from torchgm._fitting.result import _FAN, Fit
+from torchgm._reports import summary, tables
+from torchgm._reports.diagnostics import residual_checks
 from torchgm.nn._auto.candidates import DESCRIPTIONS
 from torchgm.nn._auto.model import Auto
 from torchgm.nn._checks import as_list, check_count
 
 if TYPE_CHECKING:
-    from torchgm._fitting.charts import Choice
-    from torchgm._fitting.plots import Figure
+    from torchgm._reports.charts import Choice
+    from torchgm._reports.plots import Figure
 
 _TREATMENTS = {
     "constant": "Constant, and forecast as such",

@@ -15,7 +15,7 @@ from .._algebra.steps import as_transition, observed, pull_back
 from .._algebra.transforms import anywhere, differentiated
 from .._engines import diagnosis
 from .._engines.chain import batch_first, take
-from .._engines.dispatch import PosedProblem
+from .._engines.dispatch import Request
 from .._engines.plain import augmented
 from .._engines.problem import Problem, Started
 from .._engines.risk import exceeds
@@ -60,36 +60,38 @@ def _narrows_far(variance: Tensor, problem: Problem) -> bool:
     return bool((inexact & (first > limit * last)).any())
 
 
-def _proper(posed: PosedProblem) -> Stretch:
-    result, _ = posed.run(lambda engine, problem: engine.filter(problem, posed.batch))
+def _proper(request: Request) -> Stretch:
+    result, _ = request.run(lambda engine, problem: engine.filter(problem, request.batch))
     unsound = exceeds(result.risk, sys.float_info.max)
     if isinstance(result, Started):
         if unsound:
-            return _proper(posed.in_torch())  # which finds the cause
-        if differentiated(*posed.problem) and _narrows_far(result.known["variance"], posed.problem):
-            return _proper(posed.widened() or posed.in_torch())
-        moments = Moments(posed, result, Filter, _DIFFERENTIABLE)
+            return _proper(request.in_torch())  # which finds the cause
+        if differentiated(*request.problem) and _narrows_far(
+            result.known["variance"], request.problem
+        ):
+            return _proper(request.widened() or request.in_torch())
+        moments = Moments(request, result, Filter, _DIFFERENTIABLE)
         states = moments.law()
         last = moments.law("final.", states.mean[..., -1, :])
-        return Stretch(posed.problem, states, moments["log_likelihoods"], last, moments)
+        return Stretch(request.problem, states, moments["log_likelihoods"], last, moments)
     if unsound:
         diagnosis.check_result(result.log_likelihoods.sum(-1))
     laws = Gaussian(result.mean, result.cov_sqrt)
-    return Stretch(posed.problem, laws, result.log_likelihoods, paths.at(laws, -1))
+    return Stretch(request.problem, laws, result.log_likelihoods, paths.at(laws, -1))
 
 
-def _flat(posed: PosedProblem) -> tuple[Stretch, Tensor, Tensor]:
+def _flat(request: Request) -> tuple[Stretch, Tensor, Tensor]:
     """The filter with a flat prior throughout, its last `conditioning`, and where it fails."""
-    chain = posed.chain()
+    chain = request.chain()
     basis, cov_sqrt, mean = as_transition(chain.initial)._parts()
     noise = hstack(cov_sqrt, basis * augmented.flat_noise(chain, basis))
     start = LinearGaussian(basis, noise, mean)
-    passes = augmented.run(posed.torch_engine().recursions, chain, start)
+    passes = augmented.run(request.torch_engine().recursions, chain, start)
     states, delta = augmented.collapse(chain, passes, basis)
     states, terms = batch_first(
-        (take(states, slice(1, None)), delta.log_integral.diff(dim=0)), posed.batch
+        (take(states, slice(1, None)), delta.log_integral.diff(dim=0)), request.batch
     )
-    head = Stretch(posed.problem, states, terms, paths.at(states, -1))
+    head = Stretch(request.problem, states, terms, paths.at(states, -1))
     conditioning, n = augmented.conditioning(delta, passes.scale)[-1], basis.shape[-2]
     lost = conditioning * augmented.growth(chain, passes.laws) > LOSES_DIGITS[basis.dtype]
     if chain.length > n:
@@ -105,16 +107,16 @@ def going_on(problem: Problem, last: Gaussian) -> Problem:
     return problem._replace(mean=last.mean, cov_sqrt=last.cov_sqrt, flat_basis=last.flat_basis)
 
 
-def run(posed: PosedProblem) -> tuple[PosedProblem, list[Stretch]]:
+def run(request: Request) -> tuple[Request, list[Stretch]]:
     """The problem as it was run, and its steps: those that need the flat prior, then the rest."""
-    if not has_flat_prior(posed.problem):
-        return posed, [_proper(posed)]
-    diagnosis.check(posed.problem, posed.batch)
-    posed = posed.widened() or posed  # the rank decisions need the digits
-    problem = posed.problem
+    if not has_flat_prior(request.problem):
+        return request, [_proper(request)]
+    diagnosis.check(request.problem, request.batch)
+    request = request.widened() or request  # the rank decisions need the digits
+    problem = request.problem
     steps = 16 + 2 * problem.Phi.shape[-1]
     while True:
-        head, conditioning, lost = _flat(posed._replace(problem=problem.window(slice(steps))))
+        head, conditioning, lost = _flat(request._replace(problem=problem.window(slice(steps))))
         if steps >= problem.y.shape[-2]:
             diagnosis.check_result(head.log_likelihoods.sum(-1))
             break
@@ -130,9 +132,9 @@ def run(posed: PosedProblem) -> tuple[PosedProblem, list[Stretch]]:
             UndeterminedWarning,
         )
     if steps >= problem.y.shape[-2]:
-        return posed, [head]
+        return request, [head]
     rest = going_on(problem.window(slice(steps, None)), without_absent(head.last))
-    return posed, [head, _proper(posed._replace(problem=rest))]
+    return request, [head, _proper(request._replace(problem=rest))]
 
 
 def has_flat_prior(problem: Problem) -> bool:
@@ -173,10 +175,10 @@ class Filter(Marginals):
         log_likelihoods: `log p(y_t | y_1..y_{t-1})`, `[..., T]`. They add up to `log_prob`.
     """
 
-    def __init__(self, posed: PosedProblem) -> None:
-        super().__init__(posed.batch, posed.problem.y.dtype)
-        self._steps = posed.problem.y.shape[-2]
-        self._stretches = run(posed)[1]
+    def __init__(self, request: Request) -> None:
+        super().__init__(request.batch, request.problem.y.dtype)
+        self._steps = request.problem.y.shape[-2]
+        self._stretches = run(request)[1]
         laws = paths.joined([x.states for x in self._stretches], with_basis=False)
         self._states = self._law(laws, self._steps)
         terms = [x.log_likelihoods for x in self._stretches]

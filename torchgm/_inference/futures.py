@@ -12,23 +12,23 @@ from .._algebra.steps import bayes, pull_back
 from .._algebra.transforms import anywhere
 from .._engines import diagnosis
 from .._engines.chain import batch_first, cast, take
-from .._engines.dispatch import PosedProblem, require_backward
+from .._engines.dispatch import Request, require_backward
 from .._engines.risk import peak, risk
 from . import filtering, paths
 from .results import Result, lazy
 
 
-def _likelihoods(posed: PosedProblem) -> Likelihood:
-    return posed.torch_engine().recursions.backward(posed.chain())[0]
+def _likelihoods(request: Request) -> Likelihood:
+    return request.torch_engine().recursions.backward(request.chain())[0]
 
 
-def two_filter(posed: PosedProblem) -> Gaussian:
+def two_filter(request: Request) -> Gaussian:
     """The smoothed laws of `x_1..x_T`, as the filtered ones times `h_{t+1:T|t}`."""
-    wide, stretches = filtering.run(posed)
+    wide, stretches = filtering.run(request)
     states = paths.joined([stretch.states for stretch in stretches])
-    h = batch_first(take(_likelihoods(wide), slice(1, None)), posed.batch)
+    h = batch_first(take(_likelihoods(wide), slice(1, None)), request.batch)
     h = cast(h, states.mean.dtype)
-    return cast(bayes(Gaussian(*states._parts()), h).posterior, posed.problem.y.dtype)
+    return cast(bayes(Gaussian(*states._parts()), h).posterior, request.problem.y.dtype)
 
 
 class FutureLikelihoods(Result):
@@ -38,14 +38,14 @@ class FutureLikelihoods(Result):
         exclusive: `h_{t+1:T|t}`, the density of `y_{t+1}..y_T` given `x_t`, over `[..., T]`.
     """
 
-    def __init__(self, posed: PosedProblem, prior_on_first: bool) -> None:
-        super().__init__(posed.batch, posed.problem.y.dtype)
-        diagnosis.check(posed.problem, posed.batch)
-        self._posed, self._prior_on_first = posed.widened() or posed, prior_on_first
+    def __init__(self, request: Request, prior_on_first: bool) -> None:
+        super().__init__(request.batch, request.problem.y.dtype)
+        diagnosis.check(request.problem, request.batch)
+        self._posed, self._prior_on_first = request.widened() or request, prior_on_first
         self._h = _likelihoods(self._posed)
         risks = risk(peak(self._h).amax(0), self._posed.chain())
         require_backward(self._posed, risks, "the likelihoods of the future")
-        self.exclusive = self._public(batch_first(take(self._h, slice(1, None)), posed.batch))
+        self.exclusive = self._public(batch_first(take(self._h, slice(1, None)), request.batch))
 
     @lazy
     def _inclusive(self) -> Likelihood:

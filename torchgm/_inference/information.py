@@ -14,7 +14,7 @@ from .._algebra.gaussian import Gaussian
 from .._algebra.linalg import log_det, solve
 from .._algebra.steps import observed
 from .._engines.chain import cast
-from .._engines.dispatch import PosedProblem
+from .._engines.dispatch import Request
 from .._engines.problem import Problem, Started
 from .._engines.risk import HARMLESS, exceeds
 from . import loss
@@ -24,15 +24,15 @@ from .moments import Moments, Reference
 from .path_density import prior_links
 
 
-def own_divergence(posed: PosedProblem, started: Started, reference: Reference) -> Tensor | None:
+def own_divergence(request: Request, started: Started, reference: Reference) -> Tensor | None:
     """From the posterior's own prior, `[*batch]`: that is `E[log p(y | x)] - log p(y)`."""
     with torch.no_grad():
-        known = started.passes.compute(posed.problem, "divergence", "divergence_risk", "mean")
-    if exceeds(known["divergence_risk"], HARMLESS[posed.problem.y.dtype]):
-        wide = posed.widened()
+        known = started.passes.compute(request.problem, "divergence", "divergence_risk", "mean")
+    if exceeds(known["divergence_risk"], HARMLESS[request.problem.y.dtype]):
+        wide = request.widened()
         return None if wide is None else own_divergence(wide, started, reference)
     started, names = started._replace(known=known), ("divergence",)
-    return Moments(posed, started, reference, names, smoothed_mean=known["mean"])["divergence"]
+    return Moments(request, started, reference, names, smoothed_mean=known["mean"])["divergence"]
 
 
 def _entropies(L: Tensor) -> tuple[Tensor, Tensor | int]:
@@ -69,13 +69,13 @@ def _first_entropy(problem: Problem) -> tuple[Tensor, Tensor | int] | None:
     return log_det(root) + log_det(seen) + (n + (n - q) * LOG_2PI) / 2, n
 
 
-def entropy(posed: PosedProblem) -> tuple[Tensor, bool] | None:
+def entropy(request: Request) -> tuple[Tensor, bool] | None:
     """`[*batch]`, and whether the path has full rank.
 
     Bayes' rule at the mode gives the posterior's peak, and with it the entropy. The data do not
     matter to that, so zeros stand in for them.
     """
-    problem = posed.problem
+    problem = request.problem
     problem = problem._replace(y=0 * problem.y.detach(), u=None, d=None, mean=0 * problem.mean)
     peaks, first = _log_peaks(problem), _first_entropy(problem)
     if peaks is None or first is None:
@@ -84,7 +84,7 @@ def entropy(posed: PosedProblem) -> tuple[Tensor, bool] | None:
     later, rank = _entropies(problem.window(slice(1, None)).Q_sqrt)
     prior = first[0].sum(-1) + (later * later.new_ones(steps - 1)).sum(-1)
     full = all(bool((torch.as_tensor(x) == n).all()) for x in (first[1], rank))
-    return prior - peaks.sum(-1) + loss.log_likelihood(posed._replace(problem=problem)), full
+    return prior - peaks.sum(-1) + loss.log_likelihood(request._replace(problem=problem)), full
 
 
 def cross_entropy(prior: Problem, x: Gaussian, lag_one_cov: Tensor) -> Tensor | None:

@@ -16,23 +16,23 @@ from .._algebra.transforms import (
     materialized,
     transformed,
 )
-from .._engines.dispatch import PosedProblem, TrustedResult, give_way, solve, warn_if_undetermined
+from .._engines.dispatch import Request, TrustedResult, give_way, solve, warn_if_undetermined
 from .._engines.plain import blind_spot, gradient
 from .._engines.problem import EVERYWHERE, NO_GRADIENT, Moving, Problem, Unavailable
 
 
 def _remember(ctx: Any, trusted: TrustedResult, tensors: tuple[Tensor | None, ...]) -> None:
     # The value stays out of `ctx`, which it owns.
-    ctx.pullback, ctx.posed = trusted.result.pullback, trusted.posed[1:]
+    ctx.pullback, ctx.request = trusted.result.pullback, trusted.request[1:]
     ctx.blind = trusted.engine is blind_spot
     ctx.save_for_backward(*tensors)
 
 
 @as_written
 def _score(ctx: Any, problem: Problem) -> Problem:
-    posed = PosedProblem(problem, *ctx.posed)
-    engine: Any = blind_spot if ctx.blind else posed.torch_engine()
-    return engine.score(problem, posed.batch)
+    request = Request(problem, *ctx.request)
+    engine: Any = blind_spot if ctx.blind else request.torch_engine()
+    return engine.score(problem, request.batch)
 
 
 def _gradients(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
@@ -41,7 +41,7 @@ def _gradients(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         try:
             return ctx.pullback(problem, materialized(weight))
         except Unavailable as reason:
-            give_way(ctx.posed[1], reason)
+            give_way(ctx.request[1], reason)
     wanted = ctx.needs_input_grad[-len(problem) :]
     return gradient.pullback(_score(ctx, problem), problem, wanted)(problem, weight)
 
@@ -83,7 +83,7 @@ class _TransformedLoss(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
-        batch = ctx.posed[0]
+        batch = ctx.request[0]
         with forward_rule(ctx) as saved:
             pairs = zip(_score(ctx, Problem(*saved)), tangents[2:], strict=True)
             products = [a * b for a, b in pairs if a is not None and b is not None]
@@ -91,20 +91,20 @@ class _TransformedLoss(torch.autograd.Function):
             return torch.stack(totals).sum(0)
 
 
-def log_likelihood(posed: PosedProblem, moving: Moving = EVERYWHERE) -> Tensor:
+def log_likelihood(request: Request, moving: Moving = EVERYWHERE) -> Tensor:
     """`[*batch]`, differentiable twice."""
-    problem, batch = posed.problem, posed.batch
+    problem, batch = request.problem, request.batch
     plain, wanted = not transformed(), NO_GRADIENT
     if plain and torch.is_grad_enabled():
         wanted = tuple([x is not None and x.requires_grad for x in problem])
     trusted = solve(
-        posed, lambda engine, given: engine.log_likelihood(given, batch, wanted, moving)
+        request, lambda engine, given: engine.log_likelihood(given, batch, wanted, moving)
     )
     warn_if_undetermined(trusted.result)
     value = trusted.result.value
     if not plain:
         # Behind a function, so that `torch.func` does not take its tensors for inputs.
-        value = _TransformedLoss.apply(lambda: trusted, value, *trusted.posed.problem)
+        value = _TransformedLoss.apply(lambda: trusted, value, *trusted.request.problem)
     elif True in wanted:
-        value = _attach(trusted, *trusted.posed.problem)
-    return value if trusted.posed is posed else value.to(problem.y.dtype)
+        value = _attach(trusted, *trusted.request.problem)
+    return value if trusted.request is request else value.to(problem.y.dtype)

@@ -17,7 +17,7 @@ from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, autocasting, full_precision, refuse_tracing
 from .._engines import diagnosis
-from .._engines.dispatch import ENGINES, PosedProblem
+from .._engines.dispatch import ENGINES, Request
 from .._engines.problem import EVERYWHERE, Moving, Problem
 from . import filtering, loss, paths, prediction, rejection, shapes
 from .deferred import propagated
@@ -168,17 +168,17 @@ class GaussMarkov(Distribution):
             shapes.check_alike("y", y, Phi)
         return shapes.data_batch(self._shapes, y.shape, horizon)
 
-    def _posed(self, y: Tensor, horizon: int = 0) -> PosedProblem:
+    def _request(self, y: Tensor, horizon: int = 0) -> Request:
         batch = self._checked(y, horizon)
         if horizon:
             y = cat([y, y.new_full((horizon, y.shape[-1]), math.nan)], -2)
-        return PosedProblem(self._problem(y), batch, self.engine)
+        return Request(self._problem(y), batch, self.engine)
 
-    def _snapshot(self, y: Tensor, horizon: int = 0) -> PosedProblem:
+    def _snapshot(self, y: Tensor, horizon: int = 0) -> Request:
         """A problem on copies, for a result that computes more after an optimiser has moved on."""
-        posed = self._posed(y, horizon)
-        return PosedProblem(
-            Problem._make(x if x is None else x.clone() for x in posed.problem), *posed[1:]
+        request = self._request(y, horizon)
+        return Request(
+            Problem._make(x if x is None else x.clone() for x in request.problem), *request[1:]
         )
 
     @takes_value
@@ -186,14 +186,14 @@ class GaussMarkov(Distribution):
     def log_prob(self, y: Tensor) -> Tensor:
         """The exact log marginal likelihood of each series: `[..., T, m]` to `[...]`."""
         if self.on_error == "reject":
-            given = PosedProblem(Problem(y, *self._parameters), self._checked(y), self.engine)
+            given = Request(Problem(y, *self._parameters), self._checked(y), self.engine)
             return rejection.log_likelihood_or_rejection(given, self.prior_on == "x1")
-        return loss.log_likelihood(self._posed(y))
+        return loss.log_likelihood(self._request(y))
 
     @as_written
     def _log_prob_of_parameters(self, y: Tensor) -> Tensor:
         """`log_prob`, for a caller that hands the matrices to no one."""
-        return loss.log_likelihood(self._posed(y), self._moving)
+        return loss.log_likelihood(self._request(y), self._moving)
 
     @as_written
     def smooth(
@@ -253,7 +253,7 @@ class GaussMarkov(Distribution):
     def _marginals(self) -> Gaussian:
         problem = self._without_data(self._own_steps(), "that is num_steps")
         problem.initial()._require_proper("moments")
-        _, (whole,) = filtering.run(PosedProblem(problem, self.batch_shape, self.engine))
+        _, (whole,) = filtering.run(Request(problem, self.batch_shape, self.engine))
         return propagated(whole.states, whole.problem.observation())
 
     @property

@@ -15,12 +15,12 @@ from torch import Tensor
 from .._algebra.gaussian import Gaussian
 from .._algebra.linalg import by_covariance
 from .._algebra.transforms import batched, differentiated, materialized
-from .._engines.dispatch import PosedProblem, give_way
+from .._engines.dispatch import Request, give_way
 from .._engines.problem import Gradients, Problem, Resumable, Started, Unavailable
 from .deferred import Deferred
 
 # Gives an object that has each moment as an attribute, from an engine in plain torch.
-Reference = Callable[[PosedProblem], Any]
+Reference = Callable[[Request], Any]
 
 _FIELDS = len(Problem._fields)
 
@@ -42,8 +42,8 @@ def _in_torch(
     with torch.enable_grad():
         # Views, so that one tensor in two places gets each place's gradient apart.
         problem = Problem._make(x if x is None else x.view_as(x) for x in problem)
-        posed = PosedProblem(problem, recipe.passes.batch, recipe.engine)
-        found = recipe.reference(posed.in_torch())
+        request = Request(problem, recipe.passes.batch, recipe.engine)
+        found = recipe.reference(request.in_torch())
         outputs = [attrgetter(name)(found)[tuple(map(slice, x.shape))] for name, x in given.items()]
     pairs = [(x, by) for x, by in zip(outputs, given.values(), strict=True) if x.requires_grad]
     inputs: list[Any] = [x for x, want in zip(problem, wanted, strict=True) if want]
@@ -123,19 +123,19 @@ class Moments:
 
     def __init__(
         self,
-        posed: PosedProblem,
+        request: Request,
         started: Started,
         reference: Reference,
         names: tuple[str, ...],
         **extras: Tensor,
     ) -> None:
-        self._problem, self._passes = posed.problem, started.passes
+        self._problem, self._passes = request.problem, started.passes
         self._values = {"log_likelihood": started.value} | started.known
         self._stand_ins: dict[str, Tensor] = {}
-        if differentiated(*posed.problem):
+        if differentiated(*request.problem):
             shapes = {name: self._shape(name) for name in names}
-            recipe = _Recipe(started.passes, posed.engine, reference, shapes, tuple(extras))
-            stand_ins = _Hub.apply(recipe, *posed.problem, *extras.values())
+            recipe = _Recipe(started.passes, request.engine, reference, shapes, tuple(extras))
+            stand_ins = _Hub.apply(recipe, *request.problem, *extras.values())
             self._stand_ins = dict(zip(names, stand_ins, strict=True))
 
     def _shape(self, name: str) -> tuple[int, ...]:

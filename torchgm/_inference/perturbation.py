@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.transforms import transformed
-from .._engines.dispatch import PosedProblem
+from .._engines.dispatch import Request
 from .._engines.problem import BATCH_AXES_END, Problem
 
 
@@ -33,13 +33,13 @@ def _times(L: Tensor, e: Tensor) -> Tensor:
     return torch.einsum("...dk,...k->...d", L, e)
 
 
-def perturbed(posed: PosedProblem, count: int) -> PosedProblem:
+def perturbed(request: Request, count: int) -> Request:
     """So many of these for each series, on a last batch axis along which they share all else."""
     fields = {}
-    for name, x in posed.problem._asdict().items():
+    for name, x in request.problem._asdict().items():
         has_batch = x is not None and x.ndim > -BATCH_AXES_END[name]
         fields[name] = x.unsqueeze(BATCH_AXES_END[name] - 1) if has_batch else x
-    p, batch = Problem(**fields), torch.Size([*posed.batch, count])
+    p, batch = Problem(**fields), torch.Size([*request.batch, count])
 
     def moved(offset: Tensor | None, L: Tensor, *steps: int, diagonal: bool = False) -> Tensor:
         e = torch.randn(*batch, *steps, L.shape[-1], dtype=L.dtype, device=L.device)
@@ -50,4 +50,4 @@ def perturbed(posed: PosedProblem, count: int) -> PosedProblem:
     assert R is not None
     mean, u = moved(p.mean, p.cov_sqrt), moved(p.u, p.Q_sqrt, T)
     d = moved(p.d, R, T, diagonal=p.R_std is not None)
-    return PosedProblem(p._replace(mean=mean, u=u, d=d), batch, posed.engine)
+    return Request(p._replace(mean=mean, u=u, d=d), batch, request.engine)

@@ -19,7 +19,7 @@ from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, differentiated
 from .._engines.chain import batch_first
 from .._engines.dispatch import (
-    PosedProblem,
+    Request,
     TrustedResult,
     require_backward,
     solve,
@@ -57,12 +57,14 @@ class Prior(Protocol):
     def _without_data(self, steps: int, reason: str) -> Problem: ...
 
 
-def _smoothed(posed: PosedProblem) -> TrustedResult:
-    autograd = differentiated(*posed.problem)
+def _smoothed(request: Request) -> TrustedResult:
+    autograd = differentiated(*request.problem)
     # Where autograd runs, the transitions cost little more than the marginals.
-    trusted = solve(posed, lambda engine, problem: engine.smooth(problem, posed.batch, autograd))
+    trusted = solve(
+        request, lambda engine, problem: engine.smooth(problem, request.batch, autograd)
+    )
     if autograd and isinstance(trusted.result, Started) and trusted.result.undetermined is not None:
-        return _smoothed(posed.in_torch())  # only torch follows a free direction as it turns
+        return _smoothed(request.in_torch())  # only torch follows a free direction as it turns
     return trusted
 
 
@@ -73,12 +75,12 @@ def _equal(a: Tensor, b: Tensor) -> bool:
     )
 
 
-def _reference(posed: PosedProblem) -> "Posterior":
-    return Posterior(posed, False)
+def _reference(request: Request) -> "Posterior":
+    return Posterior(request, False)
 
 
-def _reference_divergence(posed: PosedProblem) -> Any:
-    return SimpleNamespace(divergence=_reference(posed)._path.kl_divergence(posed.problem))
+def _reference_divergence(request: Request) -> Any:
+    return SimpleNamespace(divergence=_reference(request)._path.kl_divergence(request.problem))
 
 
 class Posterior(Marginals):
@@ -94,16 +96,16 @@ class Posterior(Marginals):
 
     def __init__(
         self,
-        posed: PosedProblem,
+        request: Request,
         prior_on_first: bool,
         two_filter: bool = False,
         model: Prior | None = None,
     ) -> None:
-        super().__init__(posed.batch, posed.problem.y.dtype)
-        self._prior_on_first, self._steps = prior_on_first, posed.problem.y.shape[-2]
-        self._given, self._sources = posed.problem, model._state_tensors() if model else None
-        self._autograd = differentiated(*posed.problem)
-        result, engine, self._posed = _smoothed(posed)
+        super().__init__(request.batch, request.problem.y.dtype)
+        self._prior_on_first, self._steps = prior_on_first, request.problem.y.shape[-2]
+        self._given, self._sources = request.problem, model._state_tensors() if model else None
+        self._autograd = differentiated(*request.problem)
+        result, engine, self._posed = _smoothed(request)
         warn_if_undetermined(result)
         self._result, self._blind = result, engine is blind_spot
         self._moments: Moments | None = None
@@ -193,9 +195,9 @@ class Posterior(Marginals):
         """Differentiable paths, `[*sample_shape, ..., T, n]`."""
         sampler = paths.Sampler(sample_shape, self._batch, self._steps)
         if self._moments is not None:
-            result, _, posed = _smoothed(perturbed(self._posed, math.prod(sample_shape)))
+            result, _, request = _smoothed(perturbed(self._posed, math.prod(sample_shape)))
             if isinstance(result, Started):
-                columns = Moments(posed, result, _reference, ("mean",))["mean"].movedim(-3, -1)
+                columns = Moments(request, result, _reference, ("mean",))["mean"].movedim(-3, -1)
             else:
                 columns = result.mean.movedim(-3, -1)
         elif self._blind:

@@ -13,25 +13,25 @@ from .._algebra.steps import compose
 from .._algebra.transforms import anywhere, as_written
 from .._engines import diagnosis
 from .._engines.chain import cast
-from .._engines.dispatch import Engine, PosedProblem
+from .._engines.dispatch import Engine, Request
 from .._engines.problem import Problem, Started
 from .._engines.risk import HARMLESS, exceeds
-from . import filtering, paths, shortcuts
+from . import filtering, one_step, paths
 from .deferred import Deferred, field, propagated
 from .moments import Moments
 from .posterior import Posterior
 from .results import Result
 
 
-def _last_law(posed: PosedProblem) -> Gaussian:
+def _last_law(request: Request) -> Gaussian:
     """That of `x_T`. Under a flat prior the kernel's smoother is far quicker than any filter."""
-    if (law := shortcuts.last_law(posed)) is not None:
+    if (law := one_step.last_law(request)) is not None:
         return law
-    if filtering.has_flat_prior(posed.problem) and posed.may_compile():
-        wide = posed.widened() or posed  # the rank decisions need the digits
+    if filtering.has_flat_prior(request.problem) and request.may_compile():
+        wide = request.widened() or request  # the rank decisions need the digits
 
         def task(engine: Engine, problem: Problem) -> Started | None:
-            return engine.last_law(problem, posed.batch) if hasattr(engine, "last_law") else None
+            return engine.last_law(problem, request.batch) if hasattr(engine, "last_law") else None
 
         result, _ = wide.run(task)
         if (
@@ -41,7 +41,7 @@ def _last_law(posed: PosedProblem) -> Gaussian:
         ):
             moments = Moments(wide, result, filtering.Filter, ("mean", "final.cov"))
             return moments.law("final.", moments["mean"][..., -1, :])
-    return filtering.without_absent(filtering.run(posed)[1][-1].last)
+    return filtering.without_absent(filtering.run(request)[1][-1].last)
 
 
 class Forecast(Result):
@@ -52,16 +52,18 @@ class Forecast(Result):
         observations: The law of each future observation, its noise included, over `[..., H]`.
     """
 
-    def __init__(self, posed: PosedProblem, horizon: int) -> None:
-        """`posed` ends in `horizon` missing steps, through which the filter only predicts."""
-        super().__init__(posed.batch, posed.problem.y.dtype)
+    def __init__(self, request: Request, horizon: int) -> None:
+        """`request` ends in `horizon` missing steps, through which the filter only predicts."""
+        super().__init__(request.batch, request.problem.y.dtype)
         try:
-            self._last = _last_law(posed._replace(problem=posed.problem.window(slice(-horizon))))
-            future = cast(posed.problem.window(slice(-horizon, None)), self._last.mean.dtype)
+            self._last = _last_law(
+                request._replace(problem=request.problem.window(slice(-horizon)))
+            )
+            future = cast(request.problem.window(slice(-horizon, None)), self._last.mean.dtype)
             self._horizon, self._future = horizon, filtering.going_on(future, self._last)
-            _, stretches = filtering.run(posed._replace(problem=self._future))
+            _, stretches = filtering.run(request._replace(problem=self._future))
         except NumericalError:
-            diagnosis.check_finite(posed.problem)  # which counts the steps from the first
+            diagnosis.check_finite(request.problem)  # which counts the steps from the first
             raise
         x = filtering.without_absent(paths.joined([stretch.states for stretch in stretches]))
         self.states = self._law(x, horizon)
@@ -85,9 +87,9 @@ class Forecast(Result):
         return sampler.public(x).to(self._dtype), sampler.public(y).to(self._dtype)
 
 
-def impute(posed: PosedProblem) -> Gaussian:
+def impute(request: Request) -> Gaussian:
     """The law of each `y_t` given all that was seen, by smoothing the joint state `[x_t; y_t]`."""
-    problem = posed.problem
+    problem = request.problem
     diagnosis.check_finite(problem)
     (Phi, Q_sqrt, u), (m, n) = problem.transition()._parts(), problem.C.shape[-2:]
     A, N, b = compose(problem.transition(), problem.observation())._parts()
@@ -107,7 +109,7 @@ def impute(posed: PosedProblem) -> Gaussian:
         cov_sqrt=taller(problem.cov_sqrt),
         flat_basis=None if problem.flat_basis is None else taller(problem.flat_basis),
     )
-    smoothed, missing = Posterior(posed._replace(problem=joint), False), problem.y.isnan()
+    smoothed, missing = Posterior(request._replace(problem=joint), False), problem.y.isnan()
     x, rows = smoothed._states, missing.unsqueeze(-1)
     functions = {
         "cov_sqrt": lambda: x.cov_sqrt[..., n:, :].where(rows, 0),

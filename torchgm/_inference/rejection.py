@@ -7,16 +7,16 @@ from torch import Tensor
 
 from .._algebra.errors import NumericalError
 from .._algebra.transforms import transformed
-from .._engines.dispatch import PosedProblem
+from .._engines.dispatch import Request
 from .._engines.problem import PRIOR_AXES, STEP_AXES, Problem
 from .first_state import prior_as_first_step
 from .loss import log_likelihood
 
 
-def _rejected(posed: PosedProblem) -> Tensor:
+def _rejected(request: Request) -> Tensor:
     """Minus infinity, with a gradient of zero in every tensor."""
-    zero = sum(x[..., :0].sum() for x in posed.problem if x is not None)
-    return zero + posed.problem.y.new_full(posed.batch, -math.inf)
+    zero = sum(x[..., :0].sum() for x in request.problem if x is not None)
+    return zero + request.problem.y.new_full(request.batch, -math.inf)
 
 
 def _own_axes(field: str) -> int:
@@ -24,7 +24,7 @@ def _own_axes(field: str) -> int:
     return PRIOR_AXES[field] if field in PRIOR_AXES else STEP_AXES[field] + 1
 
 
-def _part(posed: PosedProblem, axis: int, start: int, length: int) -> PosedProblem:
+def _part(request: Request, axis: int, start: int, length: int) -> Request:
     """So many series along a batch axis, which is counted from the right."""
 
     def cut(field: str, x: Tensor | None) -> Tensor | None:
@@ -33,10 +33,10 @@ def _part(posed: PosedProblem, axis: int, start: int, length: int) -> PosedProbl
             return x
         return x.narrow(dim, start, length)
 
-    batch = list(posed.batch)
+    batch = list(request.batch)
     batch[axis] = length
-    problem = Problem._make(map(cut, Problem._fields, posed.problem))
-    return PosedProblem(problem, torch.Size(batch), posed.engine)
+    problem = Problem._make(map(cut, Problem._fields, request.problem))
+    return Request(problem, torch.Size(batch), request.engine)
 
 
 def _spoils_all(field: str, x: Tensor | None) -> bool:
@@ -46,19 +46,19 @@ def _spoils_all(field: str, x: Tensor | None) -> bool:
     return x.shape[: -_own_axes(field)].numel() == 1 and not x.isfinite().all()
 
 
-def log_likelihood_or_rejection(posed: PosedProblem, prior_on_first: bool) -> Tensor:
+def log_likelihood_or_rejection(request: Request, prior_on_first: bool) -> Tensor:
     """`[*batch]`. The batch is halved until the series that have no likelihood stand alone."""
-    problem, batch = posed.problem, posed.batch
+    problem, batch = request.problem, request.batch
     try:
         rewritten = prior_as_first_step(problem) if prior_on_first else problem
-        return log_likelihood(posed._replace(problem=rewritten))
+        return log_likelihood(request._replace(problem=rewritten))
     except NumericalError:
         # No step of a sampler mends the data, and under vmap one fault would reject every sample.
         if transformed() or problem.y.isinf().any():
             raise
     if batch.numel() == 1 or any(map(_spoils_all, Problem._fields, problem)):
-        return _rejected(posed)
+        return _rejected(request)
     size = max(batch)
     axis, half = batch.index(size) - len(batch), size // 2
-    parts = _part(posed, axis, 0, half), _part(posed, axis, half, size - half)
+    parts = _part(request, axis, 0, half), _part(request, axis, half, size - half)
     return torch.cat([log_likelihood_or_rejection(part, prior_on_first) for part in parts], axis)

@@ -12,16 +12,16 @@ from .._algebra.errors import expect_axes, expect_count
 from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
-from . import importance, posing
-from .family import FamilyTerm
-from .forecast import ApproximateForecast, simulate
 from .laws import GeneralizedLinear, NonlinearGaussian
-from .points import Point
-from .posing import Posed
-from .posterior import ApproximatePosterior
-from .search import Search
-from .stand_in import StandIn
-from .start import blind_path, first_path
+from .predictive.forecast import ApproximateForecast, simulate
+from .predictive.posterior import ApproximatePosterior
+from .solver import importance, mode_problem
+from .solver.family import FamilyTerm
+from .solver.mode_problem import Posed
+from .solver.points import Point
+from .solver.search import Search
+from .solver.stand_in import StandIn
+from .solver.start import blind_path, first_path
 
 Start = Tensor | ApproximatePosterior | None
 
@@ -70,7 +70,7 @@ class Linearized:
         self.initial, self.transition, self.observation = initial, transition, observation
         self.engine, self.prior_on = engine, prior_on
         self.max_iterations, self.tolerance = max_iterations, tolerance
-        self._frame = posing.skeleton(initial, transition, observation, engine, prior_on)
+        self._frame = mode_problem.skeleton(initial, transition, observation, engine, prior_on)
 
     def __repr__(self) -> str:
         return f"Linearized({self.initial}, {self.transition}, {self.observation})"

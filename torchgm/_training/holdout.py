@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchgm._data import Panel
 from torchgm._data.errors import count, listing
-from torchgm._fitting import screening, tables
+from torchgm._fitting import screening
 from torchgm._fitting.result import Fit, _total
-from torchgm._fitting.summary import _align, plain
 from torchgm._forecasting.result import naive_period
+from torchgm._reports import tables
+from torchgm._reports.summary import _align, plain
 from torchgm.nn import Auto
 
 LEVELS = (0.025, 0.1, 0.5, 0.9, 0.975)
@@ -119,7 +120,7 @@ class Holdout:
 
     def plot(self) -> Any:
         """The forecast, over the values that it did not see."""
-        from torchgm._fitting import charts, plots  # matplotlib takes long to import
+        from torchgm._reports import charts, plots  # matplotlib takes long to import
 
         part, cells, note = self.whole._charts._narrow(None, most=12)
         rows = [self.whole._panel.tracks.index(track) for track in part.panel.tracks]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from torchgm._data import Panel, write_csv
 from torchgm._fitting.result import Fit
-from torchgm._fitting.summary import _align, plain
 from torchgm._forecasting.result import AutoFit, usual_horizon
+from torchgm._reports.summary import _align, plain
 from torchgm._training.abilities import METHODS, Abilities
 from torchgm._training.checkpoint import atomic
 from torchgm._training.history import History
@@ -209,7 +209,7 @@ def _figures(
 
 
 def _curve(history: History | None) -> Iterator[tuple[str, Any]]:
-    from torchgm._fitting.plots import training_curve  # matplotlib takes long to import
+    from torchgm._reports.plots import training_curve  # matplotlib takes long to import
 
     if history and (curves := history.curves()):
         figure = training_curve(curves)

@@ -4,9 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchgm._data import DataError, Panel, read
+from torchgm._data import DataError, Panel
 from torchgm._fitting.matching import _suit, match, read_alike
 from torchgm._fitting.result import Fit
+from torchgm._reading import read
 from torchgm._training import sources
 from torchgm._training.abilities import Abilities, Wrapped, probe, wrap
 from torchgm._training.blueprint import Trusted, build_model, listed

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchgm._data import OPTIONS, DataError, Panel, embedded, read
+from torchgm._data import OPTIONS, DataError, Panel, embedded
 from torchgm._data.errors import MAX_BYTES, MAX_CELLS
 from torchgm._fitting.matching import _suit, outline
-from torchgm._fitting.tables import arguments
+from torchgm._reading import read
+from torchgm._reports.tables import arguments
 from torchgm._training.abilities import name_of, wrap
 from torchgm._training.blueprint import TARGET, Blueprint, Trusted, build_model
 from torchgm.nn import StateSpaceModel

@@ -9,7 +9,7 @@ from torch import nn
 
 from torchgm._data import Panel
 from torchgm._fitting import screening
-from torchgm._fitting.tables import arguments
+from torchgm._reports.tables import arguments
 from torchgm._training import sources
 from torchgm._training.abilities import Abilities, check_start, probe, unwrapped
 from torchgm._training.blueprint import Blueprint, Trusted

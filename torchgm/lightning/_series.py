@@ -13,9 +13,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgm._data import DataError, Panel, read
+from torchgm._data import DataError, Panel
 from torchgm._fitting import screening
 from torchgm._fitting.matching import _check_order, _suit, asks_for_dt, in_python, match, outline
+from torchgm._reading import read
 from torchgm.nn import StateSpaceModel
 
 from ._arguments import observed

@@ -18,11 +18,11 @@ from .._inference.prediction import Forecast
 from .._linearized.model import Linearized
 from ._base import StateSpaceModel, Values, project, remainder
 from ._checks import check_choice, check_data, check_use
+from ._collinearity import beyond_flat, redundant
 from ._component import Block, Component
 from ._families import Family, choose_family
 from ._log_scale import LogForecast, LogNormal, as_terms, logarithm
 from ._matrices import at_start, block_diagonal
-from ._mimicry import beyond_flat, redundant
 from ._moving import FEWEST_STATES, moving_entries
 from ._patterns import Level, Trend
 from ._quantity import Start

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from .._algebra.arrays import matvec
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Flat, Gaussian
-from .._inference import shortcuts
+from .._inference import one_step
 from .._inference.model import GaussMarkov
 from .._inference.prediction import Forecast
-from .._linearized import views
 from .._linearized.model import Linearized
+from .._linearized.predictive import response
 from ._checks import check_count, check_data, check_steps
 from ._quantity import Quantity, Start
 from ._statistics import end_to_end
@@ -116,7 +116,7 @@ class StateSpaceModel(nn.Module):
         """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
         ssm = self._distribution_for(y, inputs, dt)
         if isinstance(ssm, Linearized):
-            return views.signal(ssm, y)
+            return response.signal(ssm, y)
         posterior, observation = ssm.smooth(y), ssm.observation
         return project(observation.matrix, observation.offset, posterior.mean, posterior.cov_sqrt)
 
@@ -126,8 +126,8 @@ class StateSpaceModel(nn.Module):
         """Standardised one-step errors, shaped as `y`; NaN where missing or undetermined."""
         ssm = self._distribution_for(y, inputs, dt)
         if isinstance(ssm, Linearized):
-            return views.residuals(ssm, y)
-        return shortcuts.residuals(ssm._posed(y))
+            return response.residuals(ssm, y)
+        return one_step.residuals(ssm._request(y))
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None

@@ -13,12 +13,12 @@ from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._inference.model import GaussMarkov
-from .._linearized.fixed_point import name_series
 from .._linearized.laws import Family as Law
 from .._linearized.laws import GeneralizedLinear
 from .._linearized.model import Linearized
-from .._linearized.posing import Posed
-from .._linearized.student import running_median
+from .._linearized.solver.fixed_point import name_series
+from .._linearized.solver.mode_problem import Posed
+from .._linearized.solver.student import running_median
 from ._checks import check_choice
 from ._entrywise import Positive
 from ._matrices import block_diagonal

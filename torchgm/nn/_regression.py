@@ -8,9 +8,9 @@ from torch import Tensor
 from .._algebra.arrays import eye, matvec
 from . import _statistics as statistics
 from ._checks import check_count
+from ._collinearity import least_that_fit
 from ._component import Block, Component
 from ._entrywise import Real, Variance
-from ._mimicry import least_that_fit
 
 
 class _Intercept(Real):

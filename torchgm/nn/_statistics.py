@@ -108,3 +108,11 @@ def covariance_sqrt(y: Tensor) -> Tensor:
     z = (y / size[..., None, :]).nan_to_num()
     correlation = z.mT @ z / length(y)[..., None, None] + 1e-3 * eye(y.shape[-1], y)
     return size[..., None] * torch.linalg.cholesky(correlation)
+
+
+def constant(y: Tensor) -> Tensor:
+    """`[B, m]`: whether all the values of a column, two or more, are equal to rounding error."""
+    high = y.nan_to_num(-torch.inf).amax(1)
+    low = y.nan_to_num(torch.inf).amin(1)
+    several = (~y.isnan()).sum(1) > 1
+    return several & (high - low <= 8 * torch.finfo(y.dtype).eps * high.abs())

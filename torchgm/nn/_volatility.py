@@ -9,9 +9,9 @@ from torch.distributions import Normal
 from .._algebra.arrays import eye
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
-from .._linearized import views
 from .._linearized.laws import ApproximationWarning, GeneralizedLinear
 from .._linearized.model import Linearized
+from .._linearized.predictive import response
 from ._base import StateSpaceModel, Values
 from ._checks import check_choice, check_use
 from ._entrywise import Bounded, Positive, Real, Variance
@@ -81,7 +81,7 @@ class StochasticVolatility(StateSpaceModel):
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Gaussian:
         """The law of the volatility, over `[..., T]`, given all of `y`."""
-        return views.signal(self._distribution_for(y, inputs, dt), y, "stddev")
+        return response.signal(self._distribution_for(y, inputs, dt), y, "stddev")
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..problem import BATCH_AXES_END, Evaluated, Gradients, Problem
-from .call import GRADIENT, VALUE
-from .solving import solve
+from .runtime.call import GRADIENT, VALUE
+from .runtime.solving import solve
 
 
 class _Pullback:

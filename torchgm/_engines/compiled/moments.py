@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._algebra.transforms import differentiated
 from ..problem import BATCH_AXES_END, Gradients, Problem, Started
-from .call import FILTER, GRADIENT, SMOOTH
-from .plan import MATRICES
-from .solving import solve
+from .runtime.call import FILTER, GRADIENT, SMOOTH
+from .runtime.plan import MATRICES
+from .runtime.solving import solve
 
 EAGER_REALS = 2**21  # with no more in its factors, a filter without gradients writes them at once
 

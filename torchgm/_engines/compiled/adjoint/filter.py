@@ -4,8 +4,8 @@
 symmetric part of `V` counts, so the recursion does not keep it symmetric.
 """
 
-from ..kernel.gradient import correct_observation_terms, write_gradients
-from ..kernel.matrix import (
+from ..square_root.gradient import correct_observation_terms, write_gradients
+from ..square_root.matrix import (
     Matrix,
     add_scaled,
     add_transposed,
@@ -19,9 +19,9 @@ from ..kernel.matrix import (
     shaped,
     transposed,
 )
-from ..kernel.products import add_multiple, add_product, multiply, subtract_product
-from ..kernel.tensors import gather_data, scatter_data
-from ..kernel.work import Update, Work, fetch, update_at
+from ..square_root.products import add_multiple, add_product, multiply, subtract_product
+from ..square_root.tensors import gather_data, scatter_data
+from ..square_root.work import Update, Work, fetch, update_at
 from ..toolchain.kinds import Vec
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each

@@ -1,14 +1,14 @@
 """The order of the passes. Each runs its forward computation again, to fill the tape."""
 
-from ..call import DONE, FILTER, GAPS_DIFFER, RANK_IN_DOUBT
-from ..kernel.backward import backward
-from ..kernel.checkpoints import restore, save
-from ..kernel.filtering import filter_forward, start_filter
-from ..kernel.gradient import load_weights, write_gradients
-from ..kernel.prior import meet_prior
-from ..kernel.shares import program
-from ..kernel.tensors import leads, scatter_data
-from ..kernel.work import Work, update_at
+from ..runtime.call import DONE, FILTER, GAPS_DIFFER, RANK_IN_DOUBT
+from ..square_root.backward import backward
+from ..square_root.checkpoints import restore, save
+from ..square_root.filtering import filter_forward, start_filter
+from ..square_root.gradient import load_weights, write_gradients
+from ..square_root.prior import meet_prior
+from ..square_root.shares import program
+from ..square_root.tensors import leads, scatter_data
+from ..square_root.work import Work, update_at
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from .filter import filter_back, symmetric_part

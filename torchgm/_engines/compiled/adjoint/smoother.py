@@ -6,9 +6,9 @@ covariances of `v` with `x_t` and with `x_{t-1}`. `Pi` is what earlier tilts do 
 `x_{t-1}`. Keeping it apart from the later ones, `V`, spares a wide covariance from being squared.
 """
 
-from ..kernel.forward import carry_means, go_on_with, start_with
-from ..kernel.gradient import write_gradients
-from ..kernel.matrix import (
+from ..square_root.forward import carry_means, go_on_with, start_with
+from ..square_root.gradient import write_gradients
+from ..square_root.matrix import (
     Matrix,
     add_scaled,
     add_transposed,
@@ -21,11 +21,11 @@ from ..kernel.matrix import (
     shaped,
     transposed,
 )
-from ..kernel.products import add_multiple, add_product, multiply, recur, subtract_product
-from ..kernel.steps import compress
-from ..kernel.tensors import gather, scatter_data
-from ..kernel.triangular import adopt
-from ..kernel.work import Stage, Update, Work, fetch, update_at
+from ..square_root.products import add_multiple, add_product, multiply, recur, subtract_product
+from ..square_root.steps import compress
+from ..square_root.tensors import gather, scatter_data
+from ..square_root.triangular import adopt
+from ..square_root.work import Stage, Update, Work, fetch, update_at
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import splat

@@ -4,8 +4,8 @@ With `e` the whitened residual, they are made of `lam = Lam^T e`, `r = G^T e` an
 the step. A matrix `T` gives the tangents of these three, and `T_T` has its transpose.
 """
 
-from ..kernel.gradient import add_noise_products, observation_wanted, pull_on_y, write_lam
-from ..kernel.matrix import (
+from ..square_root.gradient import add_noise_products, observation_wanted, pull_on_y, write_lam
+from ..square_root.matrix import (
     Matrix,
     add_scaled,
     add_transposed,
@@ -16,9 +16,9 @@ from ..kernel.matrix import (
     span,
     transposed,
 )
-from ..kernel.products import add_outer, add_product, multiply, subtract_product
-from ..kernel.row_by_row import times_Lam_T
-from ..kernel.work import Stage, Update, Work
+from ..square_root.products import add_outer, add_product, multiply, subtract_product
+from ..square_root.row_by_row import times_Lam_T
+from ..square_root.work import Stage, Update, Work
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import load, splat, store, width

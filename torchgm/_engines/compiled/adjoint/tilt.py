@@ -1,8 +1,8 @@
 """The backward recursions. A loss on the moments tilts each state by `b . x + x^T V x / 2`."""
 
-from ..call import Field
-from ..kernel.divergence import whitened_misfit
-from ..kernel.matrix import (
+from ..runtime.call import Field
+from ..square_root.divergence import whitened_misfit
+from ..square_root.matrix import (
     Matrix,
     add_scaled,
     add_transposed,
@@ -14,9 +14,9 @@ from ..kernel.matrix import (
     shaped,
     transposed,
 )
-from ..kernel.products import add_multiple, add_product, multiply
-from ..kernel.tensors import gather, gather_data, leads
-from ..kernel.work import Stage, Update, Work, allocate, update_at
+from ..square_root.products import add_multiple, add_product, multiply
+from ..square_root.tensors import gather, gather_data, leads
+from ..square_root.work import Stage, Update, Work, allocate, update_at
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import splat

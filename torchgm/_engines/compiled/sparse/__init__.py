@@ -1,1 +1,1 @@
-"""Calls `sparse_kernel/` where that is quicker, and hands over where it is not accurate."""
+"""A covariance filter for sparse models. `engine.py` hands over where it is not accurate."""

@@ -23,9 +23,9 @@ from ...problem import (
     Pullback,
 )
 from .. import engine as square_root
-from ..gate import inspect
-from ..plan import MATRICES
-from ..sparse_kernel.call import GRADIENT, LAST_LAW, PREDICT, VALUE
+from ..runtime.gate import inspect
+from ..runtime.plan import MATRICES
+from .call import GRADIENT, LAST_LAW, PREDICT, VALUE
 from .launch import launch, named
 
 RISK_LIMIT = 1e5  # times eps, the largest relative error of an innovation's variance

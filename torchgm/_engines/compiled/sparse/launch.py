@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ...problem import PRIOR_AXES, STEP_AXES, Moving, Problem
-from ..gate import admit, check_shape
-from ..launch import KEPT_BYTES, Memory
-from ..plan import TAPE_BYTES, THREAD_WORK, Layout, Shape, contiguous, strides
-from ..sparse_kernel.call import LAST_LAW, PREDICT, Arguments, Strided, Tensors
-from ..threads import run_in_threads
+from ..runtime.gate import admit, check_shape
+from ..runtime.launch import KEPT_BYTES, Memory
+from ..runtime.plan import TAPE_BYTES, THREAD_WORK, Layout, Shape, contiguous, strides
+from ..runtime.threads import run_in_threads
+from .call import LAST_LAW, PREDICT, Arguments, Strided, Tensors
 
 FIRST_BYTES = 2**16  # enough for a thread to work out how much it needs
 LANE_STATES = 64  # with more, a register of series no longer fits in the second cache
@@ -142,8 +142,8 @@ def named(problem: Problem) -> list[tuple[str, Tensor]]:
 def launch(
     task: int, problem: Problem, series: int, wanted: tuple[bool, ...], moving: Moving
 ) -> Results:
-    """Do a task of `sparse_kernel/call.py`."""
-    kernel = admit(named(problem), torch.float64, "sparse_kernel")
+    """Do a task of `call.py`."""
+    kernel = admit(named(problem), torch.float64, "sparse")
     inputs = [x for x in problem if x is not None]
     if any(map(Tensor.is_neg, inputs)):  # a view whose sign is not yet in its memory
         problem = Problem._make(x if x is None else x.resolve_neg() for x in problem)

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..call import Doubles, Integers, Reals
+from ..runtime.call import Doubles, Integers, Reals
 from .kinds import ADDRESS, WORD, ArrayType, RecordType, type_of
 from .language import define, primitive
 from .simd import INDEX

@@ -17,7 +17,7 @@ from numba.extending import (
     register_model,
 )
 
-from ..call import Doubles, Integers, Reals
+from ..runtime.call import Doubles, Integers, Reals
 
 if TYPE_CHECKING:
     Vec: TypeAlias = Any

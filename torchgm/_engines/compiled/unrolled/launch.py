@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ...problem import PRIOR_AXES, Unavailable
-from .. import library
-from ..gate import check_shape, inspect
-from ..plan import Layout, Shape, strides
-from ..threads import run_in_threads
+from ..runtime import library
+from ..runtime.gate import check_shape, inspect
+from ..runtime.plan import Layout, Shape, strides
+from ..runtime.threads import run_in_threads
 from ..toolchain.passes import optimised
 from . import filter, smoother
 from .tracer import Header, Place, Slot, Tracer

@@ -1,0 +1,1 @@
+"""Jacobians of a user's function, at every step at once."""

@@ -1,0 +1,1 @@
+"""Results about the mode: the posterior, forecasts and the signal."""

@@ -1,0 +1,96 @@
+"""Forecasts and simulations on the scale of the data."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.arrays import matvec
+from ..._algebra.gaussian import Gaussian
+from ..._algebra.linear_gaussian import LinearGaussian
+from ..._engines.chain import cast
+from ..._inference.prediction import Forecast
+from ..laws import GeneralizedLinear
+from ..solver.mode_problem import Posed
+from ..solver.rollouts import Stretches
+from ..solver.stand_in import StandIn
+from .mixture import Mixture
+from .tails import warn_of_overreach
+
+
+class ApproximateForecast(Forecast):
+    """The law of the next `H` steps, given `y`.
+
+    Attributes:
+        states: The law of each future state in the linearised model, over `[..., H]`.
+        observations: The law of each future observation, over `[..., H]`. For a family it is
+            the family mixed over the signal, so the quantiles of counts are whole numbers.
+    """
+
+    def __init__(self, posed: Posed, model: StandIn, horizon: int) -> None:
+        """`posed` ends in `horizon` missing steps."""
+        self._posed, self._horizon = posed, horizon
+        linear = model.ssm.forecast(model.y[..., :-horizon, :], horizon)
+        warn_of_overreach(model, last_only=True)
+        self._first = linear.states
+        self.states = cast(linear.states, posed.dtype)
+        law = posed.observation
+        if isinstance(law, GeneralizedLinear):
+            signal = signal_law(law, linear.states, slice(-horizon, None))
+            self.observations: Gaussian = Mixture(law.family, signal, posed.y, posed.dtype)
+        else:
+            self.observations = cast(linear.observations, posed.dtype)
+
+    def __repr__(self) -> str:
+        return f"ApproximateForecast(states={self.states}, observations={self.observations})"
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
+        """Joint paths of states, `[*sample_shape, ..., H, n]`, and of observations.
+
+        From the first step ahead they follow the true model, not its linearisation. Observations
+        are differentiable if the family's draws are.
+        """
+        mean, L, basis = self._first._parts()
+        first = Gaussian(
+            mean[..., 0, :], L[..., 0, :, :], None if basis is None else basis[..., 0, :, :]
+        )
+        return simulate(self._posed, first, self._horizon, sample_shape, True)
+
+
+def signal_law(law: GeneralizedLinear, states: Gaussian, steps: slice) -> Gaussian:
+    """The law of the signal at these steps, from that of their states."""
+    C, _, d = Stretches(_signal_map(law), states.mean).tangent(states.mean, steps).law._parts()
+    basis = None if states.flat_basis is None else C @ states.flat_basis
+    if basis is not None:  # a flat direction that the signal does not see leaves rounding error
+        assert states.flat_basis is not None
+        basis = basis * (basis.abs() > 1e-9 * (C.abs() @ states.flat_basis.abs()))
+    return Gaussian(matvec(C, states.mean) + d, C @ states.cov_sqrt, basis)
+
+
+def _signal_map(law: GeneralizedLinear) -> LinearGaussian:
+    return LinearGaussian(law.matrix, law.matrix.new_zeros(law.matrix.shape[-2], 0), law.offset)
+
+
+def simulate(
+    posed: Posed, first: Gaussian, count: int, sample_shape: Sequence[int], on_first: bool
+) -> tuple[Tensor, Tensor]:
+    """The last `count` steps. `first` is the law of their first state, or of the one before."""
+    T, law = posed.y.shape[-2], posed.observation
+    first = Gaussian(first.mean.expand(*posed.batch, -1), first.cov_sqrt, first.flat_basis)
+    like = first.mean.detach()[..., None, :].expand(*posed.batch, T, -1)
+
+    def draw(law: Stretches, x: Tensor, steps: slice) -> Tensor:
+        return Gaussian(law.mean(x, steps), law.noise_sqrt(steps)).rsample()
+
+    transition, x = Stretches(posed.transition, like), first.rsample(sample_shape)[..., None, :]
+    path = [x] if on_first else []
+    for t in range(T - count + on_first, T):
+        x = draw(transition, x, slice(t, t + 1))
+        path.append(x)
+    x, steps = torch.cat(path, -2), slice(T - count, T)
+    if isinstance(law, GeneralizedLinear):
+        signal = Stretches(_signal_map(law), like).mean(x, steps)
+        y = Mixture.draw(law.family, signal, T)
+    else:
+        y = draw(Stretches(law, like), x, steps)
+    return x.to(posed.dtype), y.to(posed.dtype)

@@ -1,0 +1,92 @@
+"""A linearised model's fit on the scale of the data: its signal, and its residuals."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._algebra.arrays import matvec
+from ..._algebra.conventions import takes_value
+from ..._algebra.gaussian import Gaussian
+from ..._engines.chain import cast
+from ..laws import Family, GeneralizedLinear
+from ..model import Linearized
+from ..solver.densities import unchecked
+from .forecast import signal_law
+from .mixture import Mixture, centre_of, hermite
+from .tails import warn_of_overreach
+
+_NODES = 129  # a residual needs few digits
+
+
+class Response(Gaussian):
+    """The law of a family's mean, or of another moment, for a Gaussian signal.
+
+    It stands in for a `Gaussian`. The moment must be monotone in the signal.
+    """
+
+    def __init__(self, family: Family, signal: Gaussian, moment: str, dtype: torch.dtype) -> None:
+        self._family, self._signal, self._moment = family, signal, moment
+        centre, spread = signal.mean, signal.stddev
+        at_centre = self._at(centre)
+        mean = square = torch.zeros_like(centre)
+        for node, weight in zip(*(x.tolist() for x in hermite()), strict=True):
+            change = self._at(centre + node * spread) - at_centre
+            mean, square = mean + weight * change, square + weight * change.square()
+        stddev = (square - mean.square()).clamp(min=0).sqrt()
+        super().__init__((at_centre + mean).to(dtype), stddev.diag_embed().to(dtype))
+
+    def __repr__(self) -> str:
+        return f"Response(mean={list(self.mean.shape)})"
+
+    def _at(self, signal: Tensor) -> Tensor:
+        with unchecked():
+            law = self._family(signal)
+        return getattr(law, centre_of(law) if self._moment == "mean" else self._moment)
+
+    def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:
+        centre, found = self._signal.mean, self._signal.quantile(p)
+        rising = self._at(centre + self._signal.stddev) >= self._at(centre)
+        return self._at(found.where(rising, 2 * centre - found)).to(self.mean.dtype)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self._at(self._signal.rsample(sample_shape)).to(self.mean.dtype)
+
+    @takes_value
+    def log_prob(self, x: Tensor) -> Tensor:
+        raise NotImplementedError("the signal on the scale of the data has no density here")
+
+
+def signal(ssm: Linearized, y: Tensor, moment: str = "mean") -> Gaussian:
+    """The law of what is expected of each observation, over `[..., T]`, given all of `y`."""
+    posed = ssm._pose(y)
+    model = ssm._solve(posed, None)[1]
+    warn_of_overreach(model)
+    posterior, (C, _, d) = model.ssm.smooth(model.y), model.ssm.observation._parts()
+    linear = Gaussian(matvec(C, posterior.mean) + d, C @ posterior.cov_sqrt)
+    if isinstance(posed.observation, GeneralizedLinear):
+        return Response(posed.observation.family, linear, moment, y.dtype)
+    return cast(linear, y.dtype)
+
+
+@torch.no_grad()
+def residuals(ssm: Linearized, y: Tensor) -> Tensor:
+    """One-step residuals, shaped as `y`, that are about standard normal under the model.
+
+    For a family they are the normal scores of each value's rank in its forecast. A count has a
+    range of ranks, from which one is drawn, with a fixed seed.
+    """
+    posed = ssm._pose(y)
+    model, law = ssm._solve(posed, None)[1], posed.observation
+    filtered = model.ssm.filter(model.y)
+    if not isinstance(law, GeneralizedLinear):
+        return filtered.residuals.to(y.dtype)
+    predicted = signal_law(law, filtered.predicted_states, slice(None))
+    forecast, seen = Mixture(law.family, predicted, posed.y, y.dtype), posed.y.nan_to_num(1)
+    below = forecast.distribution_function(_NODES)
+    rank = below(seen)
+    if forecast.is_discrete:
+        share = torch.rand(rank.shape, generator=torch.Generator().manual_seed(1), device="cpu")
+        rank = torch.lerp(below(seen - 1), rank, share.to(rank))
+    scores = torch.special.ndtri(rank.clamp(1e-15, 1 - 1e-15))
+    return scores.where(predicted.determined & ~posed.y.isnan(), torch.nan).to(y.dtype)

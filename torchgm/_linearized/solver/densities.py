@@ -1,0 +1,82 @@
+"""Log-densities where torch's own are too slow for a loop, or lose their digits."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.distributions import Binomial, Distribution, NegativeBinomial, Poisson
+from torch.nn.functional import logsigmoid
+
+from ..._algebra.flat import LOG_2PI
+
+Derivatives = tuple[Tensor, Tensor, Tensor]  # a value, its slope and its second derivative
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Let a distribution give NaN for a bad trial point, where it would raise for the batch."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def beyond_stirling(x: Tensor) -> Tensor:
+    """`lgamma(x)` less Stirling's `(x - 1/2) log x - x + log(2 pi) / 2`."""
+    low, high = x.clamp(max=50), x.clamp(min=50).reciprocal()
+    series = high * (1 / 12 - high.square() * (1 / 360 - high.square() / 1260))
+    return torch.where(x > 50, series, low.lgamma() - (low - 0.5) * low.log() + low - LOG_2PI / 2)
+
+
+def _compact(x: Tensor) -> Tensor:
+    """`x` without the copies that broadcasting made."""
+    return x[tuple(slice(None if stride else 1) for stride in x.stride())]
+
+
+class Observed:
+    """Data `y`, with no gaps, whose log-density is wanted under one law after another."""
+
+    def __init__(self, y: Tensor) -> None:
+        self.y = y
+
+    def log_density(self, law: Distribution) -> Tensor:
+        """Of each entry."""
+        y = self.y
+        if type(law) is Poisson:  # whose own spends most of its time on the factorials
+            return self._poisson(law.rate)
+        if type(law) is NegativeBinomial:  # whose own cancels as it nears a Poisson
+            size, logits = _compact(law.total_count), law.logits
+            ways = (size - 0.5) * (y / size).log1p() + y * (size / self._nonzero).log1p()
+            ways = ways + beyond_stirling(size + y) - beyond_stirling(size) + self._poisson_peak
+            return y * logsigmoid(logits) + size * logsigmoid(-logits) + ways
+        if type(law) is Binomial:  # whose own rounds the part that moves to the size of log(n!)
+            rest, logits = law.total_count - y, law.logits
+            ways = (law.total_count + 1).lgamma() - (rest + 1).lgamma() - (y + 1).lgamma()
+            return y * logsigmoid(logits) + rest * logsigmoid(-logits) + ways
+        with unchecked():
+            return law.log_prob(y)
+
+    def poisson_derivatives(self, rate: Tensor, first: Tensor, second: Tensor) -> Derivatives:
+        """Those of the log-density from those of the rate, in fewer steps than autograd takes."""
+        growth, excess = first / rate, self.y - rate
+        bend = torch.addcmul(excess * second / rate, self.y, growth.square(), value=-1)
+        return self._poisson(rate), excess * growth, bend
+
+    def _poisson(self, rate: Tensor) -> Tensor:
+        # About its peak, since terms of the size of `y log y` would drown a large count's changes.
+        return (
+            torch.addcmul(self.y - rate, self.y, (rate / self._nonzero).log()) + self._poisson_peak
+        )
+
+    @cached_property
+    def _nonzero(self) -> Tensor:
+        return self.y.where(self.y > 0, 1)
+
+    @cached_property
+    def _poisson_peak(self) -> Tensor:
+        """The log-density at a rate of `y`."""
+        return self.y * self._nonzero.log() - self.y - (self.y + 1).lgamma()

@@ -1,0 +1,196 @@
+"""Observations from a family of distributions, by Laplace's approximation."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Poisson
+from torch.nn.functional import avg_pool1d
+
+from ..._algebra.flat import LOG_2PI
+from ..._algebra.linear_gaussian import LinearGaussian
+from ..._engines.diagnosis import where
+from ..._inference.posterior import Posterior
+from ..derivatives.calculus import two_derivatives
+from ..laws import GeneralizedLinear
+from .densities import Derivatives, Observed, unchecked
+from .layout import matvec
+from .points import Point
+from .subset import Subset, serves_any_series
+from .terms import Expansion, Line, Tangent, Term, total
+
+
+class FamilyTerm(Term):
+    """Where the log-density has slope `g` and curvature `-w` at the signal `s`, the stand-in
+    observes `s + g / w` with variance `1 / w`. The sites are the signal.
+
+    Args:
+        y: `[..., T, m]`, with every batch axis.
+        probe: The family at any signal of that shape.
+    """
+
+    def __init__(self, law: GeneralizedLinear, y: Tensor, probe: Distribution) -> None:
+        self.law, self.y, self.missing = law, y, y.isnan()
+        self.has_gaps = bool(self.missing.any())
+        self.filled = _within_support(probe, y, self.missing)
+        self._data = Observed(self.filled)
+        self._poisson = type(probe) is Poisson
+        self._typical: Tensor | None = None
+
+    def separable(self, point: Point) -> bool:
+        return serves_any_series(self.law.family, torch.ones_like(self.y))
+
+    def select(self, subset: Subset) -> Self:
+        part = copy.copy(self)
+        for name, x in vars(self).items():
+            if isinstance(x, Tensor):  # each has the axes of `y`
+                setattr(part, name, subset.of(x, 2))
+        part.law, part._data = subset.law(self.law), Observed(part.filled)
+        return part
+
+    def at(self, signal: Tensor) -> Distribution:
+        with unchecked():
+            return self.law.family(signal)
+
+    def signal(self, states: Tensor) -> Tensor:
+        """`[..., T, n]` to `[..., T, m]`."""
+        signal = matvec(self.law.matrix, states)
+        return signal if self.law.offset is None else signal + self.law.offset
+
+    def observed(self, x: Tensor, otherwise: float = 0.0) -> Tensor:
+        """`x`, with `otherwise` in the gaps."""
+        return x.masked_fill(self.missing, otherwise) if self.has_gaps else x
+
+    def log_density(self, signal: Tensor) -> Tensor:
+        """Of each entry, and anything in the gaps."""
+        law = self.at(self.observed(signal, 1.0))  # far into a gap, the signal may overflow
+        return self._data.log_density(law)
+
+    def derivatives(self, signal: Tensor) -> Derivatives:
+        """Of `log_density`."""
+        if not self._poisson:
+            return two_derivatives(self.log_density, signal)
+        rate = two_derivatives(lambda s: self.at(self.observed(s, 1.0)).mean, signal)
+        return self._data.poisson_derivatives(*rate)
+
+    def sites_on(self, states: Tensor) -> Tensor:
+        """The sites that go with a path `[..., T, n]`."""
+        return self.observed(self.signal(states))
+
+    def first_sites(self) -> Tensor:
+        """A signal that suits the data, if the link is a logarithm or the identity."""
+        one, two = (self.at(torch.full_like(self.y, value)) for value in (1.0, 2.0))
+        attempts: list[tuple[str, Callable[[Tensor], Tensor]]] = [
+            ("mean", torch.log),
+            ("mean", torch.positive),
+            ("variance", torch.log),
+        ]
+        for moment, link in attempts:
+            with suppress(NotImplementedError):
+                target = _local_average(self.y if moment == "mean" else self.y.square())
+                if link is torch.log:
+                    least = target.mean(-2, keepdim=True).clamp(max=1) / 10
+                    target = target.where(target > 0, least.where(least > 0, 0.1))
+                a, b, target = link(getattr(one, moment)), link(getattr(two, moment)), link(target)
+                signal = self.observed(1 + (target - a) / (b - a))
+                miss = link(getattr(self.at(signal), moment)) - target
+                if (self.observed(miss.abs() - 1e-3 * (1 + target.abs())) <= 0).all():
+                    return signal
+        return torch.zeros_like(self.y)
+
+    def typical_curvature(self, curvature: Tensor | None = None) -> Tensor:
+        """`[..., 1, m]`, from the first expansion."""
+        if self._typical is None:
+            assert curvature is not None
+            mean = self.observed(curvature.detach().abs()).mean(-2, keepdim=True)
+            self._typical = mean.where((mean > 0) & mean.isfinite(), 1)
+        return self._typical
+
+    def unit(self, sites: Tensor) -> Tensor:
+        """A change in the sites that matters."""
+        return self.typical_curvature().rsqrt().minimum(1 + sites.abs().amax(-2, keepdim=True))
+
+    def expand(self, point: Point) -> Expansion:
+        assert point.sites is not None
+        return Parabola(self, point.sites)
+
+
+class Parabola(Expansion):
+    """The log-density of each entry, to second order about `signal`."""
+
+    def __init__(self, term: FamilyTerm, signal: Tensor) -> None:
+        # Autograd finds no curvature at a kink that cancels, as Binomial has at logits of zero.
+        self.term, self.signal = term, signal + 1e-30
+        value, slope, second = term.derivatives(self.signal)
+        self.value, self.slope = term.observed(value), term.observed(slope)
+        # A Gaussian needs some curvature. The first floor keeps half the digits of the likelihood,
+        # from which `slope^2 / weight` cancels. The second keeps a signal that runs off to
+        # infinity moving, where rounding would halt it as if at a mode.
+        floor = torch.finfo(signal.dtype).eps ** 0.5 * self.slope.detach().square()
+        floor += 1e-10 * term.typical_curvature(second).clamp(max=1)
+        self.weight = term.observed(torch.maximum(-second, floor), 1.0)
+        self.newton = not term.observed(second.detach() > floor, False).any()
+        z = torch.addcdiv(self.signal, self.slope, self.weight)
+        self.sound = (total(z.detach()) + total(self.value.detach())).isfinite()
+        law = LinearGaussian.diagonal(term.law.matrix, self.weight.rsqrt(), term.law.offset)
+        super().__init__(Tangent(law), term.observed(z, torch.nan))
+
+    def next_sites(self, posterior: Posterior) -> Tensor:
+        return self.term.sites_on(posterior.mean)
+
+    def sites_from(self, score: Tensor) -> Tensor:
+        """`next_sites`, given the gradient of the stand-in's log-likelihood in its data."""
+        return self.term.observed(torch.addcdiv(self.signal, self.slope + score, self.weight))
+
+    def correction(self, posterior: Posterior | None) -> Tensor:
+        stand_in = self.weight.log() - self.slope.square() / self.weight - LOG_2PI
+        return total(self.value - self.term.observed(stand_in) / 2)
+
+    def _beyond_parabola(self, signal: Tensor, value: Tensor) -> Tensor:
+        step = self.term.observed(signal - self.signal)
+        return total(value - self.value - step * (self.slope - self.weight * step / 2))
+
+    def log_ratio(self, path: Tensor) -> Tensor:
+        signal = self.term.signal(path[..., 1:, :])
+        value = self.term.observed(self.term.log_density(signal))
+        return self.correction(None) + self._beyond_parabola(signal, value)
+
+    def along(self, step: Point) -> Line:
+        def surprise(there: Expansion, share: Tensor) -> Tensor:
+            assert isinstance(there, Parabola)
+            return self._beyond_parabola(there.signal, there.value)
+
+        assert step.sites is not None
+        return Line(total(self.weight * step.sites.square()), surprise)
+
+
+def _within_support(probe: Distribution, y: Tensor, missing: Tensor) -> Tensor:
+    """`y`, checked, with a value in each gap that the family can take."""
+    try:
+        support = probe.support
+    except NotImplementedError:
+        support = None
+    if support is None:
+        return y.masked_fill(missing, 1.0)
+    outside = ~(support.check(y) | missing)
+    if outside.any():
+        raise ValueError(
+            f"y is {y[outside][0].item():g}{where(outside.any(-1))}, which is outside the support "
+            f"of {type(probe).__name__}; use NaN for a missing value"
+        )
+    for value in (0.5, 1.0, 0.0, 2.0) if missing.any() else ():
+        y = y.masked_fill(y.isnan() & support.check(y.new_tensor(value)), value)
+    return y.where(~y.isnan(), probe.sample()) if y.isnan().any() else y
+
+
+def _local_average(y: Tensor) -> Tensor:
+    """A mean over each value's neighbours in which it counts most, and anything in the gaps."""
+
+    def pooled(x: Tensor) -> Tensor:
+        return avg_pool1d(x.mT.reshape(-1, x.shape[-2]), 15, 1, 7).reshape(x.mT.shape).mT
+
+    values = y.nan_to_num()
+    return (pooled(values) / pooled((~y.isnan()).to(y)).clamp(min=0.01)).lerp(values, 0.1)

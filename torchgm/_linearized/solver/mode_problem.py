@@ -1,0 +1,168 @@
+"""From a user's model and data to a search: checks, shapes and the working precision."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..._algebra.arrays import broadcast, eye
+from ..._algebra.gaussian import Flat, Gaussian
+from ..._algebra.linear_gaussian import LinearGaussian
+from ..._engines import diagnosis
+from ..._engines.chain import cast
+from ..._inference.model import GaussMarkov
+from ..derivatives.jacobian import Prepared
+from ..laws import Family, Function, GeneralizedLinear, NonlinearGaussian
+from .densities import unchecked
+from .family import FamilyTerm
+from .search import Search
+from .student import StudentTerm, as_student
+from .terms import GaussianTerm, Term
+
+Law = LinearGaussian | NonlinearGaussian | GeneralizedLinear
+
+
+def skeleton(
+    initial: Gaussian | Flat,
+    transition: LinearGaussian | NonlinearGaussian,
+    observation: Law,
+    engine: str,
+    prior_on: Literal["x0", "x1"],
+) -> GaussMarkov:
+    """A linear model that holds all the tensors of this one, and so checks them."""
+    n = (
+        transition.matrix if isinstance(transition, LinearGaussian) else transition.noise_sqrt
+    ).shape[-2]
+
+    def linear(law: Law) -> LinearGaussian:
+        if isinstance(law, NonlinearGaussian):
+            L = law.noise_sqrt
+            return LinearGaussian(L.new_zeros(L.shape[-2], n), L)
+        if isinstance(law, GeneralizedLinear):
+            C = law.matrix
+            return LinearGaussian.diagonal(C, C.new_ones(C.shape[-2]), law.offset)
+        return law
+
+    return GaussMarkov(initial, linear(transition), linear(observation), engine, prior_on=prior_on)
+
+
+def proper_form(initial: Gaussian | Flat, like: Tensor) -> Gaussian:
+    if isinstance(initial, Gaussian):
+        return cast(initial, like.dtype)
+    return Gaussian(like.new_zeros(initial.n), like.new_zeros(initial.n, 0), eye(initial.n, like))
+
+
+def _call(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Any:
+    try:
+        return function(x)
+    except RuntimeError as error:
+        error.add_note(
+            f"{name} was called on shape {list(x.shape)}. Tensors that it holds must broadcast "
+            "against (*batch, T), where T includes the horizon of a forecast."
+        )
+        raise
+
+
+def _fits(name: str, shape: torch.Size, wanted: tuple[int, ...]) -> torch.Size:
+    """The batch axes of `shape`, whose last two must be those of `wanted`."""
+    if shape[-2:] != wanted[-2:] or len(shape) < len(wanted):
+        raise ValueError(f"{name} must give shape {list(wanted)} here, got {list(shape)}")
+    return shape[:-2]
+
+
+class Posed:
+    """A model and its data in the working precision, which is float64 wherever there is one.
+
+    The stand-ins need it: a step with little curvature has a vast pseudo-observation.
+
+    Attributes:
+        y: `[..., T, m]`, with every batch axis, those that the functions bring included.
+        tracked: Whether anything needs a gradient.
+    """
+
+    def __init__(
+        self, frame: GaussMarkov, transition: Law, observation: Law, y: Tensor, horizon: int = 0
+    ) -> None:
+        checked = frame._request(y, horizon)
+        diagnosis.check_finite(checked.problem)
+        self.frame, self.dtype, self.batch = frame, y.dtype, checked.batch
+        self.tracked = any(x is not None and x.requires_grad for x in checked.problem)
+        y = checked.problem.y.to(y.dtype if y.device.type == "mps" else torch.float64)
+        self.y, self.rounding = y, torch.finfo(y.dtype).eps
+        self.initial = proper_form(frame.initial, y)
+        self.transition: Any = self._widen("transition", transition)
+        self.observation = self._widen("observation", observation)
+        self.y = y.expand(*self.batch, -1, -1)
+        self.tracked &= torch.is_grad_enabled()
+
+    def search(self) -> Search:
+        y, law, frame = self.y, self.observation, self.frame
+        unused = (torch.arange(y.shape[-2], device=y.device) == 0) & (frame.prior_on == "x1")
+        observation: Term
+        if isinstance(law, GeneralizedLinear):
+            signal = torch.ones_like(y)
+            with unchecked():
+                probe = law.family(signal)
+            student = as_student(law, probe)
+            self.observation = student or law  # so that the signal is the stand-in's
+            observation = StudentTerm(student, y, probe) if student else FamilyTerm(law, y, probe)
+        else:
+            observation = GaussianTerm(law, y, y.isnan())
+        transition = GaussianTerm(self.transition, None, unused[:, None])
+        return Search(
+            *(self.initial, transition, observation, self.batch),
+            *(frame.prior_on, frame.engine, self.rounding),
+        )
+
+    def _widen(self, name: str, law: Law) -> Law:
+        dtype = self.y.dtype
+        if isinstance(law, NonlinearGaussian):
+            function = self._function(f"{name}.function", law.function, law.noise_sqrt.shape[-2])
+            return NonlinearGaussian(function, law.noise_sqrt.to(dtype))
+        offset = None if law.offset is None else law.offset.to(dtype)
+        if isinstance(law, GeneralizedLinear):
+            return GeneralizedLinear(law.matrix.to(dtype), self._family(law.family), offset)
+        build = LinearGaussian.diagonal if law._is_diagonal else LinearGaussian
+        return build(law.matrix.to(dtype), law._noise.to(dtype), offset)
+
+    def _function(self, name: str, function: Function, size: int) -> Function:
+        steps = self.y.shape[-2]
+        x = self.initial.mean.detach()[..., None, :].expand(*self.batch, steps, -1)
+        given = x.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
+        value = _call(name, function, given)
+        if not given.is_inference() and given._version:
+            raise ValueError(f"{name} must not change its argument in place; have it clone that")
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{name} must return a tensor, got {type(value).__name__}")
+        self.batch = broadcast(self.batch, _fits(name, value.shape, (*self.batch, steps, size)))
+        self.tracked |= value.requires_grad
+        self.rounding = max(self.rounding, *(torch.finfo(x).eps for x in (self.dtype, value.dtype)))
+        return Prepared(function, self.dtype)
+
+    def _family(self, family: Family) -> Family:
+        name, dtype = "observation.family", self.dtype
+        signal = self.y.new_ones(*self.batch, *self.y.shape[-2:])
+        with unchecked():
+            try:
+                probe = family(signal)
+            except RuntimeError:  # it may hold a network, which takes its own dtype alone
+                narrow, self.rounding = family, torch.finfo(dtype).eps
+                probe = _call(name, narrow, signal.to(dtype))
+
+                def family(signal: Tensor) -> Distribution:
+                    return narrow(signal.to(dtype))
+
+        if not isinstance(probe, Distribution):
+            raise TypeError(f"{name} must return a torch distribution, got {type(probe).__name__}")
+        if probe.event_shape:
+            raise ValueError(
+                f"{name} must act entry by entry, but its {type(probe).__name__} has event shape "
+                f"{list(probe.event_shape)}"
+            )
+        self.batch = broadcast(self.batch, _fits(name, probe.batch_shape, signal.shape))
+        if torch.is_grad_enabled() and not self.tracked:
+            with unchecked():
+                self.tracked = probe.log_prob(self.y.nan_to_num(1)).requires_grad
+        return family

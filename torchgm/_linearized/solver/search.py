@@ -1,0 +1,239 @@
+"""The one loop: linearise, smooth exactly, repeat."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..._algebra.errors import NumericalError, UndeterminedWarning
+from ..._algebra.gaussian import Gaussian
+from ..._inference.posterior import Posterior
+from . import unrolled_passes
+from .convergence import Progress
+from .family import FamilyTerm, Parabola
+from .fixed_point import Pull, by_autograd, follow, name_series
+from .line_search import advance
+from .points import Point
+from .stand_in import StandIn
+from .subset import Subset
+from .terms import GaussianTerm, Term
+
+_POOR_FIT = 1.5  # times the noise's variance, in the mean squared residual
+_MANY = 8000  # numbers in a batch, from which it pays to leave out the series that have converged
+_BAD_START = ". Check the parameters of its family or functions, or give a start in their domain"
+_ASTRAY = "the model is not finite on the way to its mode"
+_RUNAWAY = (
+    ". There is none if a flat prior lets the signal run off to infinity, as when the counts of a "
+    "series or of one season are all zero: mark days that are always closed as missing, or use "
+    "fewer harmonics or a proper prior. If there is one, the family may not be smooth, or "
+    "Linearized may need more max_iterations"
+)
+_TOO_CURVED = (
+    ". Raise max_iterations, or give a better start. If that fails, a function is random, or "
+    "bends too much within the posterior's spread for a tangent to stand in for it"
+)
+
+
+class Search:
+    """A model with its data, and the search for the point that it linearises to itself.
+
+    Args:
+        rounding: The precision to which the user's functions are evaluated.
+    """
+
+    _quick = False  # whether the unrolled programs suit the model
+
+    def __init__(
+        self,
+        initial: Gaussian,
+        transition: GaussianTerm,
+        observation: Term,
+        batch: torch.Size,
+        prior_on: Literal["x0", "x1"],
+        engine: str,
+        rounding: float,
+    ) -> None:
+        self.initial, self.transition, self.observation = initial, transition, observation
+        self.batch, self.prior_on, self.engine, self.rounding = batch, prior_on, engine, rounding
+        self.iterations = torch.zeros(batch, dtype=torch.long, device=initial.mean.device)
+
+    def stand_in(self, point: Point) -> StandIn:
+        sides = self.transition.expand(point), self.observation.expand(point)
+        return StandIn(self.initial, *sides, self.engine, self.prior_on)
+
+    def solve(
+        self,
+        start: Point,
+        other: Callable[[], Tensor] | None,
+        tolerance: float,
+        most: int,
+        tracked: bool,
+    ) -> StandIn:
+        """The stand-in at the fixed point. If `tracked`, gradients follow that point.
+
+        Args:
+            other: Gives a second path to start from, should the first lead to a poor fit.
+        """
+        if not self.batch.numel() or (start.path is None and start.sites is None):
+            return self.stand_in(start)
+        self._like = start
+        with warnings.catch_warnings(action="ignore", category=UndeterminedWarning):
+            with torch.no_grad():
+                before, progress = self._iterate(start.pack(self.batch), tolerance, most)
+                if other is not None:
+                    before = self._second_try(before, progress, other, most)
+            advice = _RUNAWAY if start.path is None else _TOO_CURVED
+            self._require(~progress.running, f"no mode was found in {most} iterations", advice)
+            self.iterations = progress.iterations
+            # Newton's map is flat at its fixed point, so one pass has the whole gradient.
+            implicit = tracked and not progress.newton
+            with torch.set_grad_enabled(tracked):
+                after, pull = self._last_pass(before, implicit)
+        if implicit:
+            after = follow(after, pull, progress.unit, min(1000 * tolerance, 1e-3), most)
+        with torch.set_grad_enabled(tracked):
+            return self._stand_in_at(after)
+
+    def log_prob(self, model: StandIn) -> Tensor:
+        """That of a stand-in, `[...]`."""
+        value = unrolled_passes.log_prob(model) if self._quick else None
+        return model.ssm.log_prob(model.y) if value is None else value
+
+    def _stand_in_at(self, x: Tensor) -> StandIn:
+        return self.stand_in(self._like.unpack(x))
+
+    def _last_pass(self, x: Tensor, implicit: bool) -> tuple[Tensor, Pull]:
+        """Where a step from the mode leads, and if it is `implicit`, that map's derivative."""
+        if self._quick and self._like.sites is None:
+            model = self._stand_in_at(x)
+            if found := unrolled_passes.smooth(model, False):
+                return Point(found[0], None).pack(self.batch), unrolled_passes.derivative(model)
+        after = self._pass(self._stand_in_at(x.requires_grad_(implicit)))[0]
+        return after, by_autograd(after, x)
+
+    def _iterate(self, x: Tensor, tolerance: float, most: int) -> tuple[Tensor, Progress]:
+        model = self._stand_in_at(x)
+        self._require(model.sound, "the model is not finite where the search starts", _BAD_START)
+        self._quick = (
+            unrolled_passes.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
+        )
+        target, variance = self._pass(model, spread=True)
+        progress = Progress(self._unit(variance, target), tolerance, self.rounding)
+        return self._go_on(x, target, model, progress, most), progress
+
+    def _second_try(
+        self, x: Tensor, progress: Progress, other: Callable[[], Tensor], most: int
+    ) -> Tensor:
+        """`x`, but for series that fit poorly there and have a higher mode from the other start."""
+        path = self._like.unpack(x).path
+        if path is None or not isinstance(self.observation, GaussianTerm):
+            return x
+        suspect = progress.running | (self.observation.misfit(path) > _POOR_FIT)
+        if not suspect.any():
+            return x
+        start = Point(other(), None).pack(self.batch)
+        suspect &= start.isfinite().all(-1)
+        try:
+            found, second = self._iterate(
+                start.where(suspect[..., None], x), progress.tolerance, most
+            )
+            models = [self._stand_in_at(point) for point in (x, found)]
+            old, new = map(self.log_prob, models)
+        except NumericalError:
+            return x
+        better = suspect & ~second.running & (progress.running | (new > old + 1e-3))
+        progress.iterations = progress.iterations + second.iterations * suspect
+        progress.running = progress.running & ~better
+        return found.where(better[..., None], x)
+
+    def _go_on(
+        self, x: Tensor, target: Tensor, model: StandIn, progress: Progress, most: int
+    ) -> Tensor:
+        may_split = x.numel() > _MANY
+        for left in reversed(range(most)):
+            newton = self.transition.newton and self.observation.newton and model.observation.newton
+            target, large = progress.step(x, target, newton)
+            if not (left and progress.running.any()):
+                break
+            if large.any():
+                target, model = self._advance(x, target, model, large)
+            few = progress.running.sum() <= 0.6 * progress.running.numel()
+            if may_split and few:
+                may_split = False
+                # After an error the whole batch goes on, to meet it under the series' own number.
+                with suppress(NumericalError):
+                    if self._separable(x):
+                        return self._finish_apart(target, progress, left)
+            if not large.any():
+                target, model = self._advance(x, target, model, large)
+            x, target = target, self._pass(model)[0]
+        return target
+
+    def _separable(self, x: Tensor) -> bool:
+        point = self._like.unpack(x)
+        return self.transition.separable(point) and self.observation.separable(point)
+
+    def _finish_apart(self, x: Tensor, progress: Progress, most: int) -> Tensor:
+        """Go on with the series that are still running, as a batch of their own."""
+        subset, part = Subset(progress.running), copy.copy(self)
+        part.initial, part.iterations = subset.initial(self.initial), self.iterations[subset.rows]
+        part.transition = self.transition.select(subset)
+        part.observation = self.observation.select(subset)
+        part.batch, own, start = part.iterations.shape, progress.select(subset), x[subset.rows]
+        model = part._stand_in_at(start)
+        part._require(model.sound, _ASTRAY)
+        target = part._pass(model)[0]
+        x = x.index_put(subset.rows, part._go_on(start, target, model, own, most))
+        progress.take_over(subset, own)
+        return x
+
+    def _advance(
+        self, x: Tensor, target: Tensor, model: StandIn, searched: Tensor
+    ) -> tuple[Tensor, StandIn]:
+        """`line_search.advance`, or an error for the series that find no sound point."""
+        trial, there = advance(
+            x, target, model, searched, self._like, self._stand_in_at, self.rounding
+        )
+        self._require(there.sound, _ASTRAY)
+        return trial, there
+
+    def _require(self, good: Tensor, problem: str, advice: str = "") -> None:
+        if not good.all():
+            raise NumericalError(f"{problem}{name_series(~good)}{advice}")
+
+    def _pass(
+        self, model: StandIn, spread: bool = False
+    ) -> tuple[Tensor, Tensor | Posterior | None]:
+        """Where a full step leads, and for `spread` the states' mean variance or a posterior."""
+        side, term, has_path = model.observation, self.observation, self._like.path is not None
+        if self._quick and (found := unrolled_passes.smooth(model, spread and has_path)):
+            path, variance = found
+            sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
+            return Point(path if has_path else None, sites).pack(self.batch), variance
+        only_signal = not (has_path or torch.is_grad_enabled() or model.y.is_inference())
+        if only_signal and isinstance(side, Parabola):
+            # It follows from the likelihood's gradient in the data, which writes no states.
+            return Point(None, side.sites_from(model.score())).pack(self.batch), None
+        posterior = model.smooth()
+        point = Point(model.path(posterior) if has_path else None, side.next_sites(posterior))
+        return point.pack(self.batch), posterior
+
+    def _unit(self, variance: Tensor | Posterior | None, target: Tensor) -> Tensor:
+        """For each entry, a change that matters: about a standard deviation."""
+        point = self._like.unpack(target)
+        units: list[Tensor | None] = [None, None]
+        if point.path is not None and variance is not None:
+            if isinstance(variance, Posterior):
+                variance = variance.variance.mean(-2, keepdim=True)
+            units[0] = variance.sqrt()
+        if point.sites is not None and isinstance(self.observation, FamilyTerm):
+            units[1] = self.observation.unit(point.sites)
+        for i, (x, unit) in enumerate(zip(point, units, strict=True)):
+            if x is not None and unit is not None:
+                unit = unit + 10 * self.rounding**0.5 * x.abs().amax(-2, keepdim=True)
+                units[i] = unit.where(unit > 0, 1).expand_as(x)
+        return Point(*units).pack(self.batch)

@@ -1,0 +1,275 @@
+"""The two sides of a model, transition and observation, each with its linear Gaussian stand-in.
+
+A `Term` is one side with its data. Expanding it about a `Point` gives an `Expansion`.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..._algebra.arrays import eye, row_norms
+from ..._algebra.errors import NumericalError
+from ..._algebra.linear_gaussian import LinearGaussian
+from ..._inference.deferred import GradMode
+from ..._inference.posterior import Posterior
+from ..derivatives.jacobian import Recording
+from ..laws import NonlinearGaussian
+from .layout import matvec
+from .points import Point
+from .subset import Subset, serves_any_series
+
+
+class Line(NamedTuple):
+    """What a line search needs of a term. Each result is `[...]`."""
+
+    curvature: Tensor | float  # minus the second derivative of the stand-in's log-density
+    # How much more the term gains than its stand-in, given the expansion at a share of the step
+    surprise: Callable[["Expansion", Tensor], Tensor | float] = lambda there, share: 0.0
+
+
+class Tangent(NamedTuple):
+    """The law of an outcome given `x - at`, or given `x` itself."""
+
+    law: LinearGaussian
+    at: Tensor | None = None
+
+
+class Expansion:
+    """A term's stand-in. This one is for a term that is linear and Gaussian already.
+
+    Attributes:
+        y: What the stand-in observes, if the term is an observation.
+        sound: `[...]`, false for a series where the term is not finite at this point.
+        newton: False where the term's curvature had to be raised.
+    """
+
+    sound: Tensor | bool = True
+    newton = True
+
+    def __init__(self, tangent: Tangent, y: Tensor | None) -> None:
+        self.tangent, self.y, self._mode = tangent, y, GradMode()
+
+    @cached_property
+    def law(self) -> LinearGaussian:
+        """Given the state itself."""
+        law, at = self.tangent
+        if at is None:
+            return law
+        offset = self._mode.run(lambda: -matvec(law.matrix, at) + law._parts()[2])
+        return LinearGaussian(law.matrix, law.noise_sqrt, offset)
+
+    def next_sites(self, posterior: Posterior) -> Tensor | None:
+        """`Point.sites` after a full step, given the stand-in's posterior."""
+        return None
+
+    def correction(self, posterior: Posterior | None) -> Tensor | float:
+        """What the approximate log-likelihood adds to that of the stand-in, `[...]`."""
+        return 0.0
+
+    def log_ratio(self, path: Tensor) -> Tensor | float:
+        """The term's log-density less the stand-in's, on draws `[S, ..., T + 1, n]`."""
+        return 0.0
+
+    def bend(self, gain: Tensor) -> Tensor:
+        """For a function, the Hessian of its product with `gain` at each step, `[..., T, n, n]`."""
+        raise NotImplementedError
+
+    def along(self, step: Point) -> Line:
+        """The term on the way from this point along `step`."""
+        return Line(0.0)
+
+
+class Term:
+    """A side of the model.
+
+    Attributes:
+        newton: Whether the stand-in has the term's own second derivative.
+        needs_posterior: Whether `correction` reads the posterior.
+    """
+
+    newton = True
+    needs_posterior = False
+
+    def expand(self, point: Point) -> Expansion:
+        raise NotImplementedError
+
+    def separable(self, point: Point) -> bool:
+        """Whether `select` can be used."""
+        raise NotImplementedError
+
+    def select(self, subset: Subset) -> Self:
+        """The term for these series alone."""
+        raise NotImplementedError
+
+
+def whitener(L: Tensor) -> Tensor:
+    """A matrix `W` for which `|W r|^2 = r^T (L L^T)^+ r` on the range of `L`, `[..., d, k]`."""
+    size = row_norms(L)
+    size = size.where(size > 0, 1)
+    L = L / size[..., None]
+    root, failed = torch.linalg.cholesky_ex(L @ L.mT)
+    if failed.any() or (root.diagonal(0, -2, -1) < 1e-5).any():
+        return torch.linalg.pinv(L, rtol=1e-10) / size[..., None, :]
+    inverse = torch.linalg.solve_triangular(root, eye(L.shape[-2], L), upper=False)
+    return inverse / size[..., None, :]
+
+
+def total(x: Tensor) -> Tensor:
+    """`[..., T, d]` to `[...]`."""
+    return x.sum((-2, -1))
+
+
+def sum_of_squares(x: Tensor) -> Tensor:
+    """`[..., T, d]` to `[...]`."""
+    return total(x.square())
+
+
+class GaussianTerm(Term):
+    """A transition, or with `y` an observation, whose noise is Gaussian.
+
+    Args:
+        absent: `[..., T, d]`, the entries that play no part: gaps in `y`, or the first
+            transition where the prior is on `x_1`.
+    """
+
+    def __init__(
+        self, law: LinearGaussian | NonlinearGaussian, y: Tensor | None, absent: Tensor
+    ) -> None:
+        self.law, self.y = law, y
+        self._absent = absent if absent.any() else None
+        self._whiteners: dict[bool, Tensor] = {}  # without derivatives, and with them
+        self.newton = isinstance(law, LinearGaussian)
+        self.name = "transition" if y is None else "observation"
+
+    def expand(self, point: Point) -> Expansion:
+        if isinstance(self.law, LinearGaussian):
+            return _Linear(self, self.law)
+        assert point.path is not None
+        return _Curved(self, self.law, point.path)
+
+    def separable(self, point: Point) -> bool:
+        if isinstance(self.law, LinearGaussian):
+            return True
+        assert point.path is not None
+        return serves_any_series(self.law.function, self.given(point.path))
+
+    def select(self, subset: Subset) -> Self:
+        part = copy.copy(self)
+        part.law, part._whiteners = subset.law(self.law), {}
+        part.y, part._absent = subset.of(self.y, 2), subset.of(self._absent, 2)
+        return part
+
+    def given(self, path: Tensor) -> Tensor:
+        """The states that the law is conditioned on."""
+        return path[..., :-1, :] if self.y is None else path[..., 1:, :]
+
+    def outcome(self, path: Tensor) -> Tensor:
+        """What the law describes."""
+        return path[..., 1:, :] if self.y is None else self.y
+
+    def counted(self, residual: Tensor) -> Tensor:
+        """`residual`, with zeros for the entries that play no part."""
+        if self._absent is None:
+            return residual
+        if self.y is None:  # a product keeps the layout in memory, and here meets no NaN
+            return residual * (~self._absent).to(residual)
+        return residual.masked_fill(self._absent, 0)
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        """`[..., T, d]` in units of the noise."""
+        mode = torch.is_grad_enabled()
+        if mode not in self._whiteners:
+            self._whiteners[mode] = whitener(self._noise_sqrt())
+        return matvec(self._whiteners[mode], self.counted(residual))
+
+    def misfit(self, path: Tensor) -> Tensor:
+        """`[...]`: an observation's mean squared residual, in units of its noise."""
+        law, x = self.law, self.given(path)
+        if isinstance(law, NonlinearGaussian):
+            mean = law.function(x)
+        else:
+            mean = matvec(law.matrix, x) + law._parts()[2]
+        y = self.outcome(path)
+        return sum_of_squares(self.whiten(y - mean)) / total(~y.isnan()).clamp(min=1)
+
+    def require_noise_along(self, defect: Tensor, size: Tensor) -> None:
+        """Raise unless the noise can account for `defect`, a difference of numbers of `size`."""
+        left = self.counted(defect - matvec(self._noise_sqrt(), self.whiten(defect)))
+        if (left.abs() > 1e-6 * (size.abs() + row_norms(defect)[..., None])).any():
+            raise NumericalError(
+                f"num_samples needs noise wherever {self.name}.function is not linear, but "
+                f"{self.name}.noise_sqrt is singular there, so every draw has weight zero"
+            )
+
+    def _noise_sqrt(self) -> Tensor:
+        L, absent = self.law.noise_sqrt, self._absent
+        if absent is None or not (absent.any(-1) & ~absent.all(-1)).any():
+            return L
+        correlated = (L @ L.mT).triu(1).any()
+        return L * ~absent[..., None] if correlated else L
+
+
+class _Linear(Expansion):
+    def __init__(self, term: GaussianTerm, law: LinearGaussian, at: Tensor | None = None) -> None:
+        super().__init__(Tangent(law, at), term.y)
+        self.term = term
+
+    def _change(self, path: Tensor) -> Tensor:
+        """What a step along `path` takes from the whitened residuals."""
+        change = matvec(self.tangent.law.matrix, self.term.given(path))
+        return self.term.whiten(change.sub_(self.term.outcome(path)) if self.y is None else change)
+
+    def along(self, step: Point) -> Line:
+        # Without a path, the prior's curvature counts as zero. That understates the gain of a
+        # step, so a step that passes the line search does raise the posterior.
+        return Line(0.0 if step.path is None else sum_of_squares(self._change(step.path)))
+
+
+class _Curved(_Linear):
+    """Gauss-Newton: the function gives way to its tangent on `path`."""
+
+    def __init__(self, term: GaussianTerm, law: NonlinearGaussian, path: Tensor) -> None:
+        self.function, self.path = law.function, path
+        self.recording = Recording(law.function, term.given(path))
+        self.value, jacobian = self.recording.value, self.recording.jacobian()
+        super().__init__(
+            term, LinearGaussian(jacobian, law.noise_sqrt, self.value), term.given(path)
+        )
+        self.sound = (total(self.value.detach()) + jacobian.detach().sum((-3, -2, -1))).isfinite()
+
+    def bend(self, gain: Tensor) -> Tensor:
+        return self.recording.hessian(gain)
+
+    def log_ratio(self, path: Tensor) -> Tensor:
+        x = self.term.given(path)
+        value, tangent = self.function(x), matvec(self.law.matrix, x) + self.law._parts()[2]
+        residual, defect = self.term.outcome(path) - tangent, value - tangent
+        with torch.no_grad():
+            self.term.require_noise_along(defect, value)
+        residual, defect = self.term.whiten(residual), self.term.whiten(defect)
+        return total(defect * (residual - defect / 2))
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """The true one, whitened."""
+        return self.term.whiten(self.term.outcome(self.path) - self.value)
+
+    def along(self, step: Point) -> Line:
+        assert step.path is not None
+        change = self._change(step.path)
+
+        def surprise(there: Expansion, share: Tensor) -> Tensor:
+            assert isinstance(there, _Curved)
+            residual = torch.addcmul(self.residual, share[..., None, None], change, value=-1)
+            defect = residual - there.residual
+            # The next pass closes a transition's defect. Charging for its square would hold back
+            # good steps wherever the noise is small.
+            if self.y is not None:
+                residual.sub_(defect, alpha=0.5)
+            return total(defect.mul_(residual))
+
+        return Line(sum_of_squares(change), surprise)

@@ -1,0 +1,5 @@
+"""Files, frames and arrays to a `Panel`."""
+
+from torchgm._reading.reader import read
+
+__all__ = ["read"]

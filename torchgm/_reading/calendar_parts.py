@@ -1,0 +1,133 @@
+"""Times that are spread over several columns, such as a year and a month."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchgm._data.errors import DataError, first_cell
+from torchgm._data.names import tidy
+from torchgm._data.options import Options
+from torchgm._reading.cells import STRING, as_plain, each_cell, plain
+from torchgm._reading.dates import month_number, parse_dates
+
+PARTS = (
+    ("year", "month", "day", "hour", "minute"),
+    ("year", "month", "day", "hour"),
+    ("year", "month", "day"),
+    ("year", "month"),
+    ("year", "yearday", "hour", "minute"),
+    ("year", "yearday", "hour"),
+    ("year", "yearday"),
+    ("year", "quarter"),
+    ("year", "week"),
+)
+# Seasons by the initials of their months, such as "djf", and the month in their middle.
+SEASONS = {"djfmamjjasondj"[i : i + 3]: i + 1 for i in range(12)}
+_RANGES = {"quarter": 4, "month": 12, "week": 53, "yearday": 366}
+_LATER = {"day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+
+
+def whole_numbers(column: pd.Series) -> np.ndarray:
+    """A part as numbers, from "3", "03", "M03", "Q3" or "March". NaN where it is none."""
+
+    def digits(cell: object) -> str:
+        text = re.sub(r"^(?:q|qtr|m|w) ?(?=\d)|[*#]+$", "", plain(tidy(cell)))
+        text = re.sub(r"^([12])[,. '](\d{3})$", r"\1\2", text)  # the year 2,001
+        return str(SEASONS.get(text) or month_number(text) or text)
+
+    numbers = pd.to_numeric(each_cell(column, digits), errors="coerce").to_numpy(float)
+    return np.where(np.isfinite(numbers) & (numbers == np.floor(numbers)), numbers, np.nan)
+
+
+def parts_by_content(columns: list[pd.Series]) -> int:
+    """How many of the first columns look like a year, a part of it, and so on. 0 for under two."""
+    if len(columns) < 2 or not _within(years := whole_numbers(columns[0]), 1500, 2200):
+        return 0
+    numbers = whole_numbers(columns[1])
+    size = _RANGES.get(_part_of_year(columns[1]) or "", 0)
+    if not size or len(np.unique(years)) > len(years) / 2:
+        return 0
+    # Parts of a year take most of their values, or in a short table a run of them.
+    steps = np.unique(years * size + numbers)
+    if len(np.unique(numbers)) <= size / 2 and len(steps) <= max(2, np.ptp(steps) / 2):
+        return 0
+    keys = pd.DataFrame({"year": years, "part": numbers})
+    later = list(_LATER.items())[size == 366 :] if size != 53 else []
+    for (unit, (low, high)), column in zip(later, columns[2:], strict=False):
+        finer = keys.assign(**{unit: whole_numbers(column)})
+        if not _within(finer[unit].to_numpy(), low, high):
+            break
+        if finer.duplicated().sum() >= keys.duplicated().sum() * 0.99:
+            break
+        keys = finer
+    return keys.shape[1]
+
+
+def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[str]) -> pd.Index:
+    """Dates from the columns. `named` is the part that each one's name gives, if any."""
+    parts = dict(zip(_units(columns, named), columns, strict=True))
+    units = next((units for units in PARTS if set(units) == set(parts)), None)
+    if units is None or len(units) != len(columns):
+        raise DataError(
+            "data.time= takes one column; a date and a time of day; a year and a quarter, month, "
+            "week or day of the year; or a year, month, day, hour and minute, in that order"
+        )
+    if any(unit not in _RANGES | _LATER | {"year": 0} for unit in named):
+        said = ", ".join(f"{parts[unit].name!r} the {unit}" for unit in units)
+        notes.append(f"the time is in parts: {said.replace('yearday', 'day of the year')}")
+    numbers = {unit: whole_numbers(parts[unit]) for unit in units}
+    for unit, values in numbers.items():
+        low, high = _LATER.get(unit, (1, _RANGES.get(unit, 9999)))
+        if (bad := ~((low <= values) & (values <= high))).any():
+            raise DataError(
+                f"{first_cell(parts[unit], pd.Series(bad))} is no {unit.replace('yeard', 'd')}; "
+                "correct it or remove the row"
+            )
+    name = ", ".join(str(parts[unit].name) for unit in units)
+    year, second, *rest = (
+        pd.Series(values.astype(int), columns[0].index, name=name) for values in numbers.values()
+    )
+    text = year.astype(STRING) + "-"
+    text += {"quarter": "q", "week": "w"}.get(units[1], "") + second.astype(STRING).str.zfill(
+        2 - (units[1] == "quarter")
+    )
+    if units[1] == "yearday":
+        dates = parse_dates(text, Options(date_format="%Y-%j"), [])
+    else:
+        text += "-" + rest.pop(0).astype(STRING).str.zfill(2) if rest else ""
+        dates = parse_dates(text, Options(), [])
+    for part, unit in zip(rest, ("h", "m"), strict=False):
+        dates += pd.TimedeltaIndex(part.to_numpy().astype(f"timedelta64[{unit}]"))
+    return dates
+
+
+def _units(columns: list[pd.Series], named: list[str | None]) -> list[str | None]:
+    """Names come first. A column without one is the next part that its numbers can be."""
+    units: list[str | None] = []
+    for column, unit in zip(columns, named, strict=True):
+        if unit == "day" and "month" not in named + units:
+            unit = "yearday"
+        elif unit not in _RANGES | _LATER | {"year": 0}:
+            if "year" not in named + units and _within(whole_numbers(column), 1000, 9999):
+                unit = "year"
+            elif not _RANGES.keys() & {*named, *units}:
+                unit = _part_of_year(column)
+                unit = "month" if unit == "quarter" and columns[2:] else unit
+            else:
+                unit = next(
+                    (x for x in list(_LATER)["yearday" in units :] if x not in named + units), None
+                )
+        units.append(unit)
+    return units
+
+
+def _part_of_year(column: pd.Series) -> str | None:
+    numbers, first = whole_numbers(column), as_plain(column.iloc[:1]).iloc[0]
+    if month_number(first) or first[:1] == "m" or first in SEASONS:
+        return "month"
+    return next((unit for unit, size in _RANGES.items() if _within(numbers, 1, size)), None)
+
+
+def _within(numbers: np.ndarray, low: int, high: int) -> bool:
+    return bool(((low <= numbers) & (numbers <= high)).all())

@@ -1,0 +1,215 @@
+"""From a file, a frame or an array to a `Panel`."""
+
+import os
+import re
+from collections import Counter
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchgm._data.errors import DataError, listing, show
+from torchgm._data.grid import Grid, Rows, lay_out
+from torchgm._data.names import is_unnamed
+from torchgm._data.options import Options
+from torchgm._data.panel import Panel, Track, pad
+from torchgm._reading.advice import for_repeats
+from torchgm._reading.arrays import from_array
+from torchgm._reading.cells import as_plain
+from torchgm._reading.files import open_file
+from torchgm._reading.mixed import one_frequency
+from torchgm._reading.numerals import parse_numbers
+from torchgm._reading.pivots import unpivot
+from torchgm._reading.roles import find_id, find_values, number_series
+from torchgm._reading.table import Table, from_pandas
+from torchgm._reading.times import find_time, parse_time, time_hint
+
+
+def read(source: Any, **options: Any) -> Panel:
+    """Read a path, a DataFrame, a Series or an array, finding out whatever `options` leave open.
+
+    An array is `[T]`, `[T, m]` or `[B, T, m]`, and its `inputs` are an array too.
+
+    Raises:
+        DataError: If the data are faulty or ambiguous.
+    """
+    notes: list[str] = []
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        try:
+            parsed = Options.parse(options)
+            opened = open_file(path, parsed, notes)
+            if isinstance(opened, Table):
+                return replace(_from_table(opened, parsed, notes), source=path.name)
+            return replace(from_array(opened, None, parsed), source=path.name)
+        except DataError as error:
+            raise DataError(f"{source}: {error}") from None
+    try:
+        if isinstance(source, pd.DataFrame | pd.Series):
+            return _from_table(from_pandas(source), Options.parse(options), notes)
+        inputs = options.pop("inputs", None)
+        return from_array(source, inputs, Options.parse(options))
+    except DataError as error:
+        # In Python the overrides are keyword arguments.
+        raise DataError(re.sub(r"\bdata\.(?=\w+=)", "", str(error))) from None
+
+
+def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
+    if table.frame.empty:
+        raise DataError("there are no rows of data")
+    table = unpivot(table, options, notes)
+    table = table.calling(options.columns or [], "columns").calling(options.inputs or [], "inputs")
+    given = _given_roles(table, options)
+    taken = [name for names in given.values() for name in names]
+    time = given["time"] if "time" in given else _find_time(table, given, notes)
+    if time:
+        table = _without_empty_rows(table, time)
+        table = replace(table, frame=one_frequency(table.frame, time, options, notes))
+        times = parse_time(table, time, options, notes)
+    frame = table.frame
+    free = frame.drop(columns=taken + time)
+    ids = given["id"] if "id" in given else find_id(free, times) if time else []
+    if not time:
+        times = _row_order(table, ids, notes)
+    series, names = (
+        number_series(frame[ids], times, notes) if ids else (np.zeros(len(frame), int), ())
+    )
+    inputs = given.get("inputs", [])
+    columns = given.get("columns") or find_values(
+        free.drop(columns=ids, errors="ignore"), times if time else None, notes
+    )
+    cells = parse_numbers([frame[x] for x in columns + inputs], options, table.separator, notes)
+
+    period = times.freqstr if isinstance(times, pd.PeriodIndex) else None
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    rows = Rows(frame.index.to_numpy(), series, times.rename(None), cells)
+    _check_cells(rows, columns, inputs)
+    grid = lay_out(rows, options, lambda: for_repeats(frame, time, ids, options), notes)
+    values, tracks = _split(grid, names, len(columns), notes)
+    counted = _counted(time, times)
+    return Panel(
+        values=torch.from_numpy(pad(values, np.nan)),
+        tracks=tuple(tracks),
+        clock=grid.clock,
+        columns=tuple(columns),
+        given_inputs=tuple(inputs),
+        time_name=time[0] if len(time) == 1 else "time" if time else "step",
+        id_name=" / ".join(ids) or None,
+        seasons=tuple(_seasons(grid, counted, max(map(len, values)), options)),
+        period=period,
+        counted=counted,
+        unevenness=grid.unevenness,
+        remedy=grid.remedy,
+        durations=bool(time) and frame[time[0]].dtype.kind == "m",
+        notes=tuple(notes),
+        options=_repeatable(options, time=time, id=ids, columns=columns, inputs=inputs),
+    )
+
+
+def _given_roles(table: Table, options: Options) -> dict[str, list[str]]:
+    """The columns for each role that the user, or else the layout, has settled."""
+    given = {
+        role: table.find(names, role)
+        for role in ("time", "id", "inputs", "columns")
+        if (names := getattr(options, role)) is not None
+    }
+    taken = Counter(name for names in given.values() for name in names)
+    if twice := [name for name, times in taken.items() if times > 1]:
+        roles = [f"data.{role}=" for role, names in given.items() if twice[0] in names]
+        raise DataError(f"column {show(twice[0])} is named by both {' and '.join(roles[:2])}")
+    return {role: x for role, x in table.roles.items() if not taken.keys() & x} | given
+
+
+def _find_time(table: Table, given: dict[str, list[str]], notes: list[str]) -> list[str]:
+    free = table.frame.drop(columns=[name for names in given.values() for name in names])
+    alone = free.shape[1] == 1 and not given.get("columns")
+    index = [] if table.steps is None or table.steps.name not in free else [str(table.steps.name)]
+    return find_time(free, table.frame[given.get("id", [])], alone, notes) or index
+
+
+def _counted(time: list[str], times: pd.Index) -> str | None:
+    """What the times count, if they are numbers."""
+    if time and is_unnamed(time[0]) and times.dtype.kind == "f":
+        return "year" if times.min() >= 1500 and times.max() <= 2200 else None
+    return time_hint(time[0]) if time else None
+
+
+def _without_empty_rows(table: Table, time: list[str]) -> Table:
+    frame = table.frame
+    empty = frame[time[0]].isna().to_numpy().copy()
+    if frame[time[0]].dtype.kind == "O":
+        empty = (as_plain(frame[time[0]]) == "").to_numpy().copy()
+    if not empty.any():
+        return table
+    for name in frame.columns:
+        empty[empty] = (as_plain(frame[name][empty]) == "").to_numpy()
+    if empty.all():
+        raise DataError("there are no rows of data")
+    return replace(table, frame=frame[~empty])
+
+
+def _row_order(table: Table, ids: list[str], notes: list[str]) -> pd.Index:
+    frame = table.frame
+    if table.steps is not None and table.steps.dtype.kind in "iu" and not ids:
+        return table.steps.astype(int)
+    notes.append("no time column, so the rows are taken in order (data.time=)")
+    if ids:
+        return pd.Index(frame.groupby(ids, dropna=False).cumcount().to_numpy() + 1)
+    # In a lone column, an empty line is how a missing value is saved.
+    if frame.shape[1] == 1 and (np.diff(frame.index) == 1).any():
+        return pd.Index(frame.index.to_numpy() - frame.index[0] + 1)
+    return pd.RangeIndex(1, len(frame) + 1)
+
+
+def _check_cells(rows: Rows, columns: list[str], inputs: list[str]) -> None:
+    observed = ~np.isnan(rows.cells[:, : len(columns)])
+    if not observed.any(0).all():
+        raise DataError(f"column {show(columns[observed.any(0).argmin()])} has no values")
+    lacking = np.isnan(rows.cells[:, len(columns) :]) & observed.any(1, keepdims=True)
+    if lacking.any():
+        row, column = np.argwhere(lacking)[0]
+        raise DataError(
+            f"{rows.at(row)} has a value but no input {show(inputs[column])}; "
+            "fill it in, or leave the column out of data.inputs="
+        )
+
+
+def _split(
+    grid: Grid, names: tuple[str, ...], width: int, notes: list[str]
+) -> tuple[list[np.ndarray], list[Track]]:
+    """End each series at its last value. Later rows give the times and inputs of the future."""
+    values, tracks, empty, carried = [], [], [], False
+    for number, (times, cells) in enumerate(zip(grid.times, grid.cells, strict=True)):
+        observed = np.flatnonzero(~np.isnan(cells[:, :width]).all(1))
+        if not len(observed):
+            empty.append(names[number])
+            continue
+        length, inputs = int(observed[-1]) + 1, cells[:, width:]
+        if np.isnan(inputs[:length]).any():
+            inputs[:length], carried = pd.DataFrame(inputs[:length]).ffill().bfill(), True
+        known = int((~np.isnan(inputs).any(1)).cumprod().sum())
+        values.append(cells[:length, :width])
+        tracks.append(Track(names[number] if names else None, length, times, inputs[:known]))
+    if empty:
+        notes.append(f"series with no values were left out: {listing(empty)}")
+    lone = [track.id for track in tracks if track.length == 1]
+    if lone and 2 * len(lone) < len(tracks):
+        notes.append(f"series of one row, perhaps from a mistyped name: {listing(lone)}")
+    if carried:
+        notes.append("in gaps, inputs keep their last value")
+    return values, tracks
+
+
+def _seasons(grid: Grid, counted: str | None, longest: int, options: Options) -> list[float]:
+    if options.season is not None:
+        return options.season
+    return [period for period in grid.clock.seasons(counted) if 2 * period <= longest][:2]
+
+
+def _repeatable(options: Options, **roles: list[str]) -> dict[str, Any]:
+    """The options that read another file for the same model. How it is saved may differ."""
+    chosen = asdict(options) | roles | dict.fromkeys(["encoding", "separator", "header", "sheet"])
+    return {name: value for name, value in chosen.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Tables, summaries, plots and scores of a model on its data."""

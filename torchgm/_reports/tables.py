@@ -1,0 +1,155 @@
+"""A model's results on a panel, as tables with the user's times and names."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgm._algebra.errors import NumericalError
+from torchgm._algebra.gaussian import Gaussian
+from torchgm._data import Panel
+from torchgm._data.sample import Key, Sample
+from torchgm.nn import _one_pass
+from torchgm.nn._additive import Additive
+from torchgm.nn._auto.model import Auto
+from torchgm.nn._base import StateSpaceModel
+
+Columns = dict[str, Tensor]
+
+_CHUNK_REALS = 2**22  # in the covariances of the series that are smoothed together
+_USUAL_STATES = 16  # where a model does not say
+
+
+def arguments(model: StateSpaceModel, panel: Panel) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """`y`, `inputs` and `dt`, in the model's dtype and on its device."""
+    like = next(model.parameters(), panel.values)
+    inputs = None if panel.inputs is None else panel.inputs.to(like)
+    return panel.values.to(like), inputs, panel.dt.to(like) if model.continuous_time else None
+
+
+def quantile_name(level: float) -> str:
+    return f"q{level:.10g}"
+
+
+def describe(law: Gaussian, quantiles: Sequence[float]) -> Columns:
+    """The mean, the standard deviation and the quantiles. An undetermined mean is NaN."""
+    columns = {"mean": law.mean.where(law.determined, torch.nan), "std": law.stddev}
+    columns |= {quantile_name(level): law.quantile(level) for level in quantiles}
+    return {name: value.cpu() for name, value in columns.items()}
+
+
+def signal(model: StateSpaceModel, panel: Panel, quantiles: Sequence[float]) -> Columns:
+    def compute(s: Sample) -> Columns:
+        return describe(s.model.signal(s.y, inputs=s.inputs, dt=s.dt), quantiles)
+
+    return _in_parts(model, panel, _chunks(model, panel), compute, panel.values.shape[1])
+
+
+def components(
+    model: StateSpaceModel, panel: Panel, quantiles: Sequence[float]
+) -> dict[str, Columns]:
+    def compute(s: Sample) -> dict[tuple[str, str], Tensor]:
+        laws = s.model.components(s.y, inputs=s.inputs, dt=s.dt).items()
+        return {(name, key): x for name, law in laws for key, x in describe(law, quantiles).items()}
+
+    parts: dict[str, Columns] = {}
+    found = _in_parts(model, panel, _chunks(model, panel), compute, panel.values.shape[1])
+    for (name, key), x in found.items():
+        parts.setdefault(name, {})[key] = x
+    return parts
+
+
+def forecast(
+    model: StateSpaceModel, panel: Panel, horizon: int, quantiles: Sequence[float]
+) -> Columns:
+    """Columns `[B, horizon, m]` that start after each series' own last step."""
+    return forecast_of_tail(model, panel.extend(horizon), horizon, quantiles)
+
+
+@torch.no_grad()
+def forecast_of_tail(
+    model: StateSpaceModel, panel: Panel, horizon: int, quantiles: Sequence[float]
+) -> Columns:
+    """The same, for a panel that is already extended by the horizon."""
+
+    def compute(s: Sample) -> Columns:
+        law = s.model.forecast(s.y[:, :-horizon], horizon, inputs=s.inputs, dt=s.dt).observations
+        return describe(law, quantiles)
+
+    y, inputs, dt = arguments(model, panel)
+    ends, left, columns = panel.lengths - horizon, torch.arange(len(panel)), None
+    if isinstance(model, Auto):  # it takes series of all lengths in one pass
+        return describe(model._blend(y[:, :-horizon], horizon, inputs, ends), quantiles)
+    steps = (ends[:, None] + torch.arange(horizon)).to(y.device)
+    if found := _one_pass.at_steps(model, y, inputs, dt, steps):
+        columns, left = describe(found[0], quantiles), left[~found[1].cpu()]
+    groups = [left[ends[left] == end] for end in ends[left].unique()] if len(left) else []
+    return _in_parts(model, panel, groups, compute, horizon, columns)
+
+
+def _chunks(model: StateSpaceModel, panel: Panel) -> list[Tensor]:
+    """Rows of like length, few enough that a covariance for each of their steps fits in memory."""
+    states = _USUAL_STATES
+    if len(panel) > 1 and isinstance(model, Additive):
+        _, inputs, dt = arguments(model, panel.select([0]))
+        with torch.no_grad():
+            ssm = model.select([0]).distribution(inputs=inputs, dt=dt)
+        states = ssm.transition.noise_sqrt.shape[-2]
+    lengths, order = panel.lengths.sort(descending=True, stable=True)
+    chunks, first = [], 0
+    while first < len(order):
+        count = max(1, _CHUNK_REALS // (int(lengths[first]) * (states + 2) ** 2))
+        chunks.append(order[first : first + count].sort().values)
+        first += count
+    return chunks
+
+
+def _in_parts(
+    model: StateSpaceModel,
+    panel: Panel,
+    parts: Sequence[Tensor],
+    compute: Callable[[Sample], dict[Key, Tensor]],
+    steps: int,
+    known: dict[Key, Tensor] | None = None,
+) -> dict[Key, Tensor]:
+    """Results `[B, steps, ...]`, some rows at a time and unpadded. NaN where there are none."""
+    columns, failure = known or {}, None
+    for rows in parts:
+        whole = len(rows) == len(panel)
+        chosen = model if whole or model.num_series is None else model.select(rows)
+        sample = Sample(chosen, *arguments(model, panel if whole else panel.select(rows)))
+        for x in columns.values():
+            x[rows] = torch.nan
+        try:
+            found = sample.each(compute)
+        except NumericalError as error:
+            found, failure = {}, error
+        for name, x in found.items():
+            if name not in columns:
+                columns[name] = x.new_full((len(panel), steps, *x.shape[2:]), torch.nan)
+            columns[name][rows, : x.shape[1] if x.shape[1] > 1 else steps] = x
+    if failure and not columns:
+        raise failure
+    return columns
+
+
+def entry_names(values: dict[str, Tensor], per_series: bool) -> list[str]:
+    """A name such as "ar[0]" for each entry of a set of parameters."""
+    return [
+        f"{name}{list(index)}" if index else name
+        for name, value in values.items()
+        for index in itertools.product(*map(range, value.shape[per_series:]))
+    ]
+
+
+def entries(values: dict[str, Tensor], sets: int) -> np.ndarray:
+    """A row for each set of parameters, and a column for each of `entry_names`."""
+    parts = [x.numpy(force=True).reshape(sets, x.numel() // sets) for x in values.values()]
+    return np.concat(parts, 1) if parts else np.empty((sets, 0))
+
+
+def labels(panel: Panel) -> list[tuple[str, str]]:
+    """The series and the column of each variable, in the order of `values.mT.flatten(0, 1)`."""
+    return list(itertools.product(panel.names, panel.columns))
