@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchgm._data import DataError, Panel
-from torchgm._fitting import screening
 from torchgm._fitting.matching import _check_order, _suit, asks_for_dt, in_python, match, outline
 from torchgm._reading import read
 from torchgm.nn import StateSpaceModel
+from torchgm.nn._statistics import constant
 
 from ._arguments import observed
 
@@ -95,7 +95,7 @@ class Series:
         found = np.zeros(self.count, bool)
         for rows in self._blocks():
             y = observed(self.take(rows, 0 * rows, stop[rows]))
-            found[rows] = screening.constant(y.flatten(2)).any(1).numpy()
+            found[rows] = constant(y.flatten(2)).any(1).numpy()
         return found
 
     @property
