@@ -13,6 +13,7 @@ from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
 from .laws import GeneralizedLinear, NonlinearGaussian
+from .predictive import response
 from .predictive.forecast import ApproximateForecast, simulate
 from .predictive.posterior import ApproximatePosterior
 from .solver import importance, mode_problem
@@ -42,6 +43,8 @@ class Linearized:
         tolerance: The error allowed in the mode, in about standard deviations. By default 1e-8,
             and 1e-4 where a function computes in float32.
     """
+
+    exact = False  # whether `log_prob` is
 
     def __init__(
         self,
@@ -75,6 +78,13 @@ class Linearized:
     def __repr__(self) -> str:
         return f"Linearized({self.initial}, {self.transition}, {self.observation})"
 
+    @property
+    def num_flat_states(self) -> int:
+        """How many directions of the initial state have the flat prior."""
+        if isinstance(self.initial, Flat):
+            return self.initial.n
+        return 0 if self.initial.flat_basis is None else self.initial.flat_basis.shape[-1]
+
     @takes_value
     @as_written
     def log_prob(self, y: Tensor, num_samples: int | None = None, *, start: Start = None) -> Tensor:
@@ -97,8 +107,8 @@ class Linearized:
         if num_samples is None:
             correction = model.observation.correction(posterior)
         else:
-            with_first = self.prior_on == "x0" and not search.transition.newton
-            weights = importance.log_weights(model, posterior, num_samples, with_first)
+            weights = importance.log_weights(model, posterior, num_samples)
+            importance.warn_of_collapse(weights)
             correction = importance.log_mean(weights)
         return (posterior.log_likelihood + correction).to(y.dtype)
 
@@ -116,6 +126,19 @@ class Linearized:
         expect_count("horizon", horizon)
         posed = self._pose(y, horizon)
         return ApproximateForecast(posed, self._solve(posed, None)[1], horizon)
+
+    @as_written
+    def signal(self, y: Tensor) -> Gaussian:
+        """The law of the observations less their noise, over `[..., T]`, given all of `y`.
+
+        For a family it is that of the family's mean, on the scale of the data.
+        """
+        return response.signal(self, y)
+
+    @as_written
+    def residuals(self, y: Tensor) -> Tensor:
+        """One-step errors, shaped as `y`, that are about standard normal under the model."""
+        return response.residuals(self, y)
 
     @as_written
     def simulate(self, num_steps: int, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:

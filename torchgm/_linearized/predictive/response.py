@@ -1,6 +1,7 @@
 """A linearised model's fit on the scale of the data: its signal, and its residuals."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,11 +11,13 @@ from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
 from ..._engines.chain import cast
 from ..laws import Family, GeneralizedLinear
-from ..model import Linearized
 from ..solver.densities import unchecked
 from .forecast import signal_law
 from .mixture import Mixture, centre_of, hermite
 from .tails import warn_of_overreach
+
+if TYPE_CHECKING:
+    from ..model import Linearized
 
 _NODES = 129  # a residual needs few digits
 
@@ -57,7 +60,7 @@ class Response(Gaussian):
         raise NotImplementedError("the signal on the scale of the data has no density here")
 
 
-def signal(ssm: Linearized, y: Tensor, moment: str = "mean") -> Gaussian:
+def signal(ssm: "Linearized", y: Tensor, moment: str = "mean") -> Gaussian:
     """The law of what is expected of each observation, over `[..., T]`, given all of `y`."""
     posed = ssm._pose(y)
     model = ssm._solve(posed, None)[1]
@@ -70,7 +73,7 @@ def signal(ssm: Linearized, y: Tensor, moment: str = "mean") -> Gaussian:
 
 
 @torch.no_grad()
-def residuals(ssm: Linearized, y: Tensor) -> Tensor:
+def residuals(ssm: "Linearized", y: Tensor) -> Tensor:
     """One-step residuals, shaped as `y`, that are about standard normal under the model.
 
     For a family they are the normal scores of each value's rank in its forecast. A count has a

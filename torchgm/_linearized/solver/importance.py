@@ -16,12 +16,9 @@ from .stand_in import StandIn
 _AT_ONCE = 2**22  # numbers in one block of draws
 
 
-def log_weights(model: StandIn, posterior: Posterior, count: int, with_first: bool) -> Tensor:
-    """`[count, ...]`. Draws come in mirrored pairs, which cancels the skew of the weights.
-
-    Args:
-        with_first: Whether the weights depend on `x_0`.
-    """
+def log_weights(model: StandIn, posterior: Posterior, count: int) -> Tensor:
+    """`[count, ...]`. Draws come in mirrored pairs, which cancels the skew of the weights."""
+    with_first = model.prior_on == "x0" and model.transition.tangent.at is not None
     mean, blocks = posterior.mean, []
     pairs, most = (count + 1) // 2, max(_AT_ONCE // max(mean.numel(), 1), 1)
     for done in range(0, pairs, most):
@@ -31,7 +28,8 @@ def log_weights(model: StandIn, posterior: Posterior, count: int, with_first: bo
         path = torch.cat([first, x], -2)
         ratio = model.transition.log_ratio(path) + model.observation.log_ratio(path)
         blocks.append(x.new_zeros(x.shape[:-2]) + ratio)
-    return torch.cat(blocks)[:count]
+    found = torch.cat(blocks)[:count]
+    return found.masked_fill(found.isnan(), -math.inf)  # outside the domain
 
 
 def _state_before(ssm: GaussMarkov, x: Tensor) -> Tensor:
@@ -44,15 +42,24 @@ def _state_before(ssm: GaussMarkov, x: Tensor) -> Tensor:
 
 
 def log_mean(log_weights: Tensor) -> Tensor:
-    """The logarithm of the mean weight, with a warning where a few draws carry it all."""
-    count = len(log_weights)
-    log_weights = log_weights.masked_fill(log_weights.isnan(), -math.inf)  # outside the domain
-    effective = 1 / log_weights.detach().softmax(0).square().sum(0)
-    collapsed = ~(effective >= min(1 + (count - 1) / 20, 200))
-    if collapsed.any():
+    """The logarithm of the mean weight."""
+    return log_weights.logsumexp(0) - math.log(len(log_weights))
+
+
+def _effective_size(log_weights: Tensor) -> Tensor:
+    return 1 / log_weights.detach().softmax(0).square().sum(0)
+
+
+def collapsed(log_weights: Tensor) -> Tensor:
+    """`[...]`: whether a few draws carry all the weight."""
+    return ~(_effective_size(log_weights) >= min(1 + (len(log_weights) - 1) / 20, 200))
+
+
+def warn_of_collapse(log_weights: Tensor) -> None:
+    if (series := collapsed(log_weights)).any():
+        least = _effective_size(log_weights).nan_to_num().min()
         warn(
-            f"the importance weights collapsed{name_series(collapsed)}: {count} draws count as "
-            f"{effective.nan_to_num().min():.1f}, so the estimate is noisy and likely too low",
+            f"the importance weights collapsed{name_series(series)}: {len(log_weights)} draws "
+            f"count as {least:.1f}, so the estimate is noisy and likely too low",
             ApproximationWarning,
         )
-    return log_weights.logsumexp(0) - math.log(count)

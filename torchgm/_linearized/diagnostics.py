@@ -1,0 +1,34 @@
+"""Which approximation a `Linearized` makes, and how good it is on given data."""
+
+import torch
+from torch import Tensor
+
+from .model import Linearized
+from .predictive.tails import overreach
+from .solver import importance
+from .solver.student import StudentTerm
+
+
+def method(ssm: Linearized, y: Tensor) -> str:
+    """Its name. It depends on the shape of `y`, and not on the values."""
+    search = ssm._pose(y * torch.nan).search()
+    if isinstance(search.observation, StudentTerm):
+        return "expectation propagation"
+    return "Laplace" if search.transition.newton and search.observation.newton else "Gauss-Newton"
+
+
+def check(ssm: Linearized, y: Tensor, num_samples: int) -> dict[str, Tensor]:
+    """Numbers for each series, `[...]`, with no warning.
+
+    "gap" is how far importance sampling moves the log-likelihood. "collapsed" is one where a few
+    draws carry all the weight, and "overreach" where the Gaussian reaches past the data's bounds.
+    """
+    model = ssm._solve(ssm._pose(y), None)[1]
+    posterior = model.ssm.smooth(model.y)
+    weights = importance.log_weights(model, posterior, num_samples)
+    found = {
+        "gap": importance.log_mean(weights) - model.observation.correction(posterior),
+        "collapsed": importance.collapsed(weights),
+        "overreach": overreach(model).any((-2, -1)),
+    }
+    return {name: x.to(y) for name, x in found.items()}
