@@ -6,8 +6,8 @@ import torch
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._data import Panel
+from torchgm._data.matching import suit
 from torchgm._engines.diagnosis import warn
-from torchgm._fitting.matching import _suit
 from torchgm._fitting.objective import Objective
 from torchgm._fitting.result import Fit
 from torchgm._fitting.search import Search
@@ -53,7 +53,7 @@ def fit(
         raise TypeError(
             "Auto has no single likelihood to maximise: call gm.fit_auto(data, horizon)"
         )
-    panel = _suit(read(data, **options), model)
+    panel = suit(read(data, **options), model)
     model.double()
     warm = bool(warm_start and model.initialized)
     if not warm:

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError, UndeterminedWarning
-from torchgm._data import DataError, Panel
+from torchgm._data import DataError, Panel, matching
 from torchgm._engines.diagnosis import undetermined_allowed, warn
-from torchgm._fitting import matching, screening, stopping
+from torchgm._fitting import screening, stopping
 from torchgm._fitting.uncertainty import NOTES, Uncertainty, uncertainty
+from torchgm._reading import read_alike
 from torchgm._reports import approximation, exclusions, summary, tables
 from torchgm._reports.diagnostics import lag_terms, residual_checks
 from torchgm.nn._auto.model import Auto
@@ -79,7 +80,7 @@ class Fit:
         """
         record = matching.outline(self._panel)
         try:
-            panel = matching.read_alike(record, data, options, "fit")
+            panel = read_alike(record, data, options, "fit")
             return Fit(*matching.match(self.model, record, panel, "fit"))
         except DataError as error:
             raise DataError(matching.in_python(str(error))) from None

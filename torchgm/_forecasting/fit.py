@@ -7,7 +7,7 @@ import torch
 
 from torchgm._algebra.errors import UndeterminedWarning
 from torchgm._data import DataError
-from torchgm._fitting.matching import _suit, in_python
+from torchgm._data.matching import in_python, suit
 from torchgm._fitting.objective import Objective
 from torchgm._fitting.search import Search
 from torchgm._forecasting.result import AutoFit
@@ -43,7 +43,7 @@ def fit_auto(
             allow_negative=allow_negative,
             num_series=len(panel) if len(panel) > 1 else None,
         )
-        panel = _suit(panel, model)
+        panel = suit(panel, model)
     except DataError as error:
         raise DataError(in_python(str(error))) from None
     y, inputs, _ = arguments(model.double(), panel)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._data import Panel
-from torchgm._fitting.matching import asks_for_dt
+from torchgm._data.matching import asks_for_dt
 from torchgm._reports import tables
 from torchgm.nn import StateSpaceModel
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from torchgm._data import DataError, Panel
-from torchgm._fitting.matching import _suit, match, read_alike
+from torchgm._data.matching import match, suit
 from torchgm._fitting.result import Fit
-from torchgm._reading import read
+from torchgm._reading import read, read_alike
 from torchgm._training import sources
 from torchgm._training.abilities import Abilities, Wrapped, probe, wrap
 from torchgm._training.blueprint import Trusted, build_model, listed
@@ -89,7 +89,7 @@ class Run:
         model, record, history = self.model, self._record, None
         if not self._on_table:
             model = model if isinstance(model, StateSpaceModel) else wrap(model, panel)
-            panel = _suit(panel, model)
+            panel = suit(panel, model)
         else:
             if not isinstance(model, StateSpaceModel):
                 sizes = len(record["columns"]), len(record["inputs"])

@@ -12,7 +12,7 @@ from torch import nn
 
 from torchgm._data import OPTIONS, DataError, Panel, embedded
 from torchgm._data.errors import MAX_BYTES, MAX_CELLS
-from torchgm._fitting.matching import _suit, outline
+from torchgm._data.matching import outline, suit
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
 from torchgm._training.abilities import name_of, wrap
@@ -78,7 +78,7 @@ def model_for(
         return blueprint, wrap(model, panel), panel
     if model.obs_dim > 1 and not joint:  # a class that fixes its own `obs_dim`
         blueprint, model = attempt(panel)
-    return blueprint, model, _suit(panel, model)
+    return blueprint, model, suit(panel, model)
 
 
 def _takes_columns(module: nn.Module, panel: Panel) -> bool:

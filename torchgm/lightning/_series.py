@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgm._data import DataError, Panel
-from torchgm._fitting.matching import _check_order, _suit, asks_for_dt, in_python, match, outline
+from torchgm._data.matching import asks_for_dt, check_order, in_python, match, outline, suit
 from torchgm._reading import read
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._statistics import constant
@@ -165,23 +165,23 @@ def series_for(source: Series | Panel, model: Any, training: Any = None) -> Seri
         source = read(source.y, inputs=source.inputs)
     elif isinstance(training, Panel) and training is not source and model is not None:
         return _series_of(_matched(source, model, training), model)
-    return _series_of(_suit(source, model) if ours else source, model)
+    return _series_of(suit(source, model) if ours else source, model)
 
 
 def _matched(panel: Panel, model: Any, training: Panel) -> Panel:
     try:
         if not isinstance(model, StateSpaceModel):
-            _check_order("columns", list(training.columns), panel.columns, panel, "model")
-            _check_order("inputs", list(training.given_inputs), panel.given_inputs, panel, "model")
+            check_order("columns", list(training.columns), panel.columns, panel, "model")
+            check_order("inputs", list(training.given_inputs), panel.given_inputs, panel, "model")
             return panel
-        names = _suit(training, model).names
+        names = suit(training, model).names
         panel = match(model, outline(training) | {"names": list(names)}, panel, "model")[1]
     except DataError as error:
         raise DataError(in_python(str(error))) from None
     if model.num_series is None:
         return panel
     rows = {name: row for row, name in enumerate(panel.names)}
-    return _suit(panel.select([rows[name] for name in names if name in rows]), model)
+    return suit(panel.select([rows[name] for name in names if name in rows]), model)
 
 
 def _series_of(source: Panel, model: Any) -> Series:

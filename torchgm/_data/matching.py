@@ -4,16 +4,12 @@ In messages, `owner` is what the user calls the holder of that model: a "fit" or
 """
 
 import inspect
-import os
 import re
 from typing import Any
 
-import pandas as pd
-
-from torchgm._data import DataError, Panel
 from torchgm._data.clock import Clock
-from torchgm._data.errors import listing, show
-from torchgm._reading import read
+from torchgm._data.errors import DataError, listing, show
+from torchgm._data.panel import Panel
 from torchgm.nn._base import StateSpaceModel
 
 Record = dict[str, Any]
@@ -24,7 +20,7 @@ def in_python(text: str) -> str:
     return re.sub(r"\bdata\.(?=\w+=)", "", text)
 
 
-def _suit(panel: Panel, model: StateSpaceModel) -> Panel:
+def suit(panel: Panel, model: StateSpaceModel) -> Panel:
     """The data as this model takes them."""
     name = type(model).__name__
     if not model.continuous_time:
@@ -81,27 +77,6 @@ def outline(panel: Panel) -> Record:
     }
 
 
-def read_alike(record: Record, data: Any, options: dict[str, Any], owner: str) -> Panel:
-    """Read `data` as those of the `record` were read, but for `options`."""
-    season = record["season"]
-    if not isinstance(data, str | os.PathLike | pd.Series | pd.DataFrame):
-        return read(data, **({"season": season} | options))
-    usual = record["options"] | {"season": season}
-    if isinstance(data, pd.Series):
-        usual.pop("columns", None)
-    if not isinstance(data, str | os.PathLike):
-        columns = set(pd.DataFrame(data).columns)
-        if not columns.issuperset(usual.get("time", ())):
-            del usual["time"]  # it may be the index, under any name
-    try:
-        return read(data, **(usual | options))
-    except DataError as error:
-        if not any(f"{name}= names" in str(error) for name in usual.keys() - options.keys()):
-            raise
-        hint = f"That setting comes from the {owner}: give another to use this file"
-        raise DataError(f"{str(error).rstrip('.')}. {hint}") from None
-
-
 def match(
     model: StateSpaceModel, record: Record, panel: Panel, owner: str
 ) -> tuple[StateSpaceModel, Panel]:
@@ -111,8 +86,8 @@ def match(
     if model.obs_dim == 1:
         panel = panel.univariate()
     else:
-        _check_order("columns", record["columns"], panel.columns, panel, owner)
-    _check_order("inputs", record["inputs"], panel.given_inputs, panel, owner)
+        check_order("columns", record["columns"], panel.columns, panel, owner)
+    check_order("inputs", record["inputs"], panel.given_inputs, panel, owner)
     if model.num_series is not None and list(panel.names) != names:
         rows = {name: row for row, name in enumerate(names)}
         if unknown := [name for name in panel.names if name not in rows]:
@@ -123,7 +98,7 @@ def match(
                 "for one set that serves any series"
             )
         model = model.select([rows[name] for name in panel.names])
-    panel = _suit(panel, model)
+    panel = suit(panel, model)
     return model, panel.indexed(names) if hasattr(model, "num_embeddings") else panel
 
 
@@ -144,7 +119,7 @@ def _check_clock(model: StateSpaceModel, record: Record, panel: Panel, owner: st
         )
 
 
-def _check_order(
+def check_order(
     role: str, trained: list[str], found: tuple[str, ...], panel: Panel, owner: str
 ) -> None:
     """Columns may have new names, but not each other's."""

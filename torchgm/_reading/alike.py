@@ -1,0 +1,31 @@
+"""New data, read as a model's training data were."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from torchgm._data import DataError, Panel
+from torchgm._data.matching import Record
+from torchgm._reading.reader import read
+
+
+def read_alike(record: Record, data: Any, options: dict[str, Any], owner: str) -> Panel:
+    """Read `data` as those of the `record` were read, but for `options`."""
+    season = record["season"]
+    if not isinstance(data, str | os.PathLike | pd.Series | pd.DataFrame):
+        return read(data, **({"season": season} | options))
+    usual = record["options"] | {"season": season}
+    if isinstance(data, pd.Series):
+        usual.pop("columns", None)
+    if not isinstance(data, str | os.PathLike):
+        columns = set(pd.DataFrame(data).columns)
+        if not columns.issuperset(usual.get("time", ())):
+            del usual["time"]  # it may be the index, under any name
+    try:
+        return read(data, **(usual | options))
+    except DataError as error:
+        if not any(f"{name}= names" in str(error) for name in usual.keys() - options.keys()):
+            raise
+        hint = f"That setting comes from the {owner}: give another to use this file"
+        raise DataError(f"{str(error).rstrip('.')}. {hint}") from None
