@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._algebra.arrays import cat, eye
+from .._algebra.arrays import cat, eye, matvec
 from .._algebra.conventions import takes_value
 from .._algebra.errors import expect_count
 from .._algebra.gaussian import Flat, Gaussian
@@ -18,8 +18,8 @@ from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, autocasting, full_precision, refuse_tracing
 from .._engines import diagnosis
 from .._engines.dispatch import ENGINES, Request
-from .._engines.problem import EVERYWHERE, Moving, Problem
-from . import filtering, loss, paths, prediction, rejection, shapes
+from .._engines.problem import Moving, Problem
+from . import filtering, loss, one_step, paths, prediction, rejection, shapes
 from .deferred import propagated
 from .filtering import Filter
 from .first_state import prior_as_first_step
@@ -86,7 +86,7 @@ class GaussMarkov(Distribution):
     has_rsample = True
     event_dim = 2  # Pyro reads this
     on_error: Literal["raise", "reject"] = "raise"
-    _moving: Moving = EVERYWHERE  # set by a module that knows which entries its parameters move
+    exact = True
 
     def __init__(
         self,
@@ -191,11 +191,6 @@ class GaussMarkov(Distribution):
         return loss.log_likelihood(self._request(y))
 
     @as_written
-    def _log_prob_of_parameters(self, y: Tensor) -> Tensor:
-        """`log_prob`, for a caller that hands the matrices to no one."""
-        return loss.log_likelihood(self._request(y), self._moving)
-
-    @as_written
     def smooth(
         self, y: Tensor, *, method: Literal["backward-forward", "two-filter"] = "backward-forward"
     ) -> Posterior:
@@ -223,6 +218,21 @@ class GaussMarkov(Distribution):
     def impute(self, y: Tensor) -> Gaussian:
         """The law of each `y_t` given all of `y`, over `[..., T]`. What was seen stays as it is."""
         return prediction.impute(self._snapshot(y))
+
+    def signal(self, y: Tensor) -> Gaussian:
+        """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
+        posterior, law = self.smooth(y), self.observation
+        return project(law.matrix, law.offset, posterior.mean, posterior.cov_sqrt)
+
+    def residuals(self, y: Tensor) -> Tensor:
+        """Standardised one-step errors, shaped as `y`; NaN where missing or undetermined."""
+        return one_step.residuals(self._request(y))
+
+    @property
+    def num_flat_states(self) -> int:
+        """How many directions of the initial state have the flat prior."""
+        basis = self._parameters[-1]
+        return 0 if basis is None else basis.shape[-1]
 
     def _own_steps(self) -> int:
         if self._num_steps is None:
@@ -278,3 +288,20 @@ class GaussMarkov(Distribution):
             num_steps=self._num_steps,
             on_error=self.on_error,
         )
+
+
+@as_written
+def log_prob_of_parameters(ssm: GaussMarkov, y: Tensor, moving: Moving) -> Tensor:
+    """`log_prob`, with a gradient in the `moving` entries alone. No one else may hold `ssm`."""
+    return loss.log_likelihood(ssm._request(y), moving)
+
+
+def predictions(ssm: GaussMarkov, y: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    """What `one_step.predictions` gives."""
+    return one_step.predictions(ssm._request(y))
+
+
+def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> Gaussian:
+    """The law of `matrix x + offset`."""
+    mean = matvec(matrix, mean)
+    return Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)

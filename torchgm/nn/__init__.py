@@ -15,6 +15,7 @@ from ._multivariate import VAR, DynamicFactor
 from ._patterns import Cycle, Level, Noise, Seasonal, Trend
 from ._regression import DriftingRegression, Regression
 from ._structural import Structural
+from ._traits import StateSpaceLaw, Traits
 from ._volatility import StochasticVolatility
 
 __all__ = [
@@ -44,9 +45,11 @@ __all__ = [
     "Real",
     "Regression",
     "Seasonal",
+    "StateSpaceLaw",
     "StateSpaceModel",
     "StochasticVolatility",
     "Structural",
+    "Traits",
     "TransitionLayer",
     "Trend",
     "Variance",

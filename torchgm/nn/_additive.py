@@ -1,9 +1,8 @@
 """A model that is a sum of independent components."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
-from functools import reduce
-from typing import Self, cast
+from functools import cached_property, reduce
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -13,24 +12,25 @@ from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import anywhere
 from .._engines.diagnosis import undetermined_allowed
-from .._inference.model import GaussMarkov
+from .._inference.model import GaussMarkov, log_prob_of_parameters, predictions, project
 from .._inference.prediction import Forecast
 from .._linearized.model import Linearized
-from ._base import StateSpaceModel, Values, project, remainder
-from ._checks import check_choice, check_data, check_use
+from ._base import StateSpaceModel, Values, by_set, remainder
+from ._checks import check_choice, check_count, check_use, place
 from ._collinearity import beyond_flat, redundant
 from ._component import Block, Component
 from ._families import Family, choose_family
-from ._log_scale import LogForecast, LogNormal, as_terms, logarithm
 from ._matrices import at_start, block_diagonal
 from ._moving import FEWEST_STATES, moving_entries
 from ._patterns import Level, Trend
 from ._quantity import Start
 from ._regression import DriftingRegression, Regression
+from ._scale import Scale
 from ._statistics import differenced, rounding
+from ._traits import Traits
 
 
-class Additive(StateSpaceModel):
+class Additive(StateSpaceModel, as_declared=True):
     """`y_t` is the sum of the components, whose states are stacked in the order given.
 
     Args:
@@ -100,12 +100,29 @@ class Additive(StateSpaceModel):
         self.continuous_time = all(part.continuous_time for part in parts)
         self.configure(values, frozen)
 
+    @cached_property
+    def traits(self) -> Traits:
+        if (family := self._family) is None:
+            return Traits(self._known("exact"))
+        last = "the exposure or the trials" if family.input_dim else None
+        title = f"{type(self).__name__} ({family.name})"
+        return Traits(self._known("approximate"), last_input=last, title=title)
+
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> GaussMarkov | Linearized:
         check_use(self, inputs, dt)
-        parts, regressors = self._parts().values(), self._regressors(inputs)
-        blocks = [part.block(regressors, dt) for part in parts]
+        ssm, blocks = self._chain(inputs, dt)
+        if self._family is None:
+            return ssm
+        noisy = any(x.noise_std is not None for x in blocks)
+        level = any(isinstance(part, Level | Trend) for part in self._parts().values())
+        return self._family.observe(ssm, inputs, noisy, level)
+
+    def _chain(self, inputs: Tensor | None, dt: Tensor | None) -> tuple[GaussMarkov, list[Block]]:
+        """The law of the sum, and each component's share of it."""
+        regressors = self._regressors(inputs)
+        blocks = [part.block(regressors, dt) for part in self._parts().values()]
         like = next(x for block in blocks for x in block if x is not None)
         dynamic = [block for block in blocks if block.matrix is not None]
         if not dynamic:  # a chain needs a state, even one that is always zero
@@ -140,15 +157,7 @@ class Additive(StateSpaceModel):
             reduce(torch.hypot, stds),
             offset=reduce(torch.add, offsets) if offsets else None,
         )
-        ssm = GaussMarkov(initial, transition, observation)
-        if self._family is None:
-            # Another `distribution` may change the matrices.
-            if type(self).distribution is Additive.distribution and sum(sizes) >= FEWEST_STATES:
-                ssm._moving = moving_entries(parts, blocks)
-            return ssm
-        noisy = any(x.noise_std is not None for x in blocks)
-        level = any(isinstance(part, Level | Trend) for part in parts)
-        return self._family.observe(ssm, inputs, noisy, level)
+        return GaussMarkov(initial, transition, observation), blocks
 
     @torch.no_grad()
     def initialize(
@@ -160,8 +169,8 @@ class Additive(StateSpaceModel):
             inputs, dt = self._checked(y, inputs, dt)
             # Each series has flat states of its own, which `start` cannot see.
             constant = any(getattr(part, "intercept", None) for part in parts)
-            left = self._by_set(y, self._beyond_flat(y, inputs, dt, constant), None)[1]
-            y, inputs, _ = self._by_set(y, inputs, None)
+            left = by_set(self, y, self._beyond_flat(y, inputs, dt, constant), None)[1]
+            y, inputs, _ = by_set(self, y, inputs, None)
             self._less_regressions(self._as_sum(y, inputs), self._regressors(inputs), left)
         return self
 
@@ -174,41 +183,35 @@ class Additive(StateSpaceModel):
             if not isinstance(part, Regression):
                 part.start(differenced(y, self._lags_beside(part)), inputs, dt)
 
-    def forward(
-        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Tensor:
-        z = self._scaled(y)
-        value = super().forward(z, inputs=inputs, dt=dt)
-        return value - z.nansum((-2, -1)) if self.log else value  # log |dz/dy| = -z
+    def other_starts(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> list[Start]:
+        y, inputs, parts = self._as_sum(y, inputs), self._regressors(inputs), self._parts().values()
+        for part in parts:
+            if isinstance(part, Regression):
+                y = y - cast(Tensor, part.block(inputs, dt).offset)
+        return [start for x in parts for start in x._other_starts(y, self._lags_beside(x))]
+
+    def outside_support(self, y: Tensor, inputs: Tensor | None) -> tuple[list[int], str] | None:
+        return None if self._family is None else self._family.outside(y, inputs)
 
     def forecast(
         self, y: Tensor, horizon: int, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Forecast:
-        y, own = self._scaled(y), type(self).distribution is Additive.distribution
-        drifting = own and any(isinstance(x, DriftingRegression) for x in self._parts().values())
-        with undetermined_allowed() if drifting else nullcontext():
-            forecast = super().forecast(y, horizon, inputs=inputs, dt=dt)
-        if drifting and anywhere(~forecast.states.determined):
-            forecast = self._from_no_effect(y, horizon, inputs, dt).forecast(y, horizon)
-        return LogForecast(forecast) if self.log else forecast
-
-    def signal(
-        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Gaussian:
-        signal = super().signal(self._scaled(y), inputs=inputs, dt=dt)
-        return LogNormal(signal) if self.log else signal
-
-    def residuals(
-        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Tensor:
-        return super().residuals(self._scaled(y), inputs=inputs, dt=dt)
+        if not any(isinstance(x, DriftingRegression) for x in self._parts().values()):
+            return super().forecast(y, horizon, inputs=inputs, dt=dt)
+        ssm, z, scale = self._on_scale(y, inputs, dt, check_count("horizon", horizon), "forecast")
+        with undetermined_allowed():
+            forecast = ssm.forecast(z, horizon)
+        if isinstance(ssm, GaussMarkov | Linearized) and anywhere(~forecast.states.determined):
+            forecast = self._from_no_effect(ssm, z, cast(Tensor, inputs).to(z)).forecast(z, horizon)
+        return scale.forecast(forecast)
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> dict[str, Gaussian]:
-        y = self._scaled(y)
-        ssm = self._distribution_for(y, inputs, dt)
-        posterior = ssm.smooth(y)
+        ssm, z, scale = self._on_scale(y, inputs, dt)
+        if not isinstance(ssm, GaussMarkov | Linearized):
+            return super().components(y, inputs=inputs, dt=dt)
+        posterior = ssm.smooth(z)
         mean, cov_sqrt = posterior.mean, posterior.cov_sqrt
         inputs, dt = (None if x is None else x.to(y.dtype) for x in (self._regressors(inputs), dt))
         laws, first, noisy = {}, 0, False
@@ -220,18 +223,36 @@ class Additive(StateSpaceModel):
                 own = slice(first, first + loading.shape[-1])
                 laws[name] = project(loading, block.offset, mean[..., own], cov_sqrt[..., own, :])
                 first = own.stop
-        if isinstance(ssm, Linearized):
-            last = slice(-self.obs_dim, None)
-            return (
-                laws | {"noise": Gaussian(mean[..., last], cov_sqrt[..., last, :])}
-                if noisy
-                else laws
-            )
-        if noisy:
-            # The noise is `y` less the signal, so it moves against the other parts.
-            signal = project(ssm.observation.matrix, ssm.observation.offset, mean, -cov_sqrt)
-            laws["noise"] = remainder(y, signal, ssm.observation.noise_sqrt)
-        return self._in_units(laws) if self.log else laws
+        noise, law = "noise", ssm.observation
+        while noise in laws:
+            noise = f"observation_{noise}"
+        if noisy and self._family is not None:  # it is part of the signal, as the last states
+            laws[noise] = Gaussian(mean[..., -self.obs_dim :], cov_sqrt[..., -self.obs_dim :, :])
+        elif noisy and isinstance(law, LinearGaussian):
+            # The noise is `z` less the signal, so it moves against the other parts.
+            signal = project(law.matrix, law.offset, mean, -cov_sqrt)
+            laws[noise] = remainder(z, signal, law.noise_sqrt)
+        return scale.terms(self._as_factors(laws)) if self.log else laws
+
+    def _log_likelihood(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Tensor:
+        if not self._as_declared or self._family is not None:
+            return super()._log_likelihood(y, inputs, dt)
+        ssm, blocks = self._chain(inputs, dt)
+        if ssm.transition.matrix.shape[-1] < FEWEST_STATES:
+            return ssm.log_prob(y)
+        return log_prob_of_parameters(ssm, y, moving_entries(self._parts().values(), blocks))
+
+    def _forecast_at_ends(
+        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, ends: Tensor, horizon: int
+    ) -> tuple[Gaussian, Tensor] | None:
+        if self._family is not None or self.obs_dim > 1:
+            return None
+        ssm, z, scale = self._on_scale(y, inputs, dt)
+        if (found := predictions(ssm, z)) is None:
+            return None
+        steps = ends[:, None] + torch.arange(horizon, device=y.device)
+        mean, std = (x.gather(1, steps[..., None]).to(y.dtype) for x in found[:2])
+        return scale.law(Gaussian(mean, std[..., None])), found[2] & std.isfinite().all((1, 2))
 
     def _less_regressions(
         self, y: Tensor, inputs: Tensor | None, left: Tensor | None = None
@@ -251,72 +272,54 @@ class Additive(StateSpaceModel):
         one = x.new_ones(1, 1)
         return beyond_flat(x, blocks + [Block(one, None, one, flat_basis=one)] * constant)
 
-    def _from_no_effect(
-        self, y: Tensor, horizon: int, inputs: Tensor | None, dt: Tensor | None
-    ) -> GaussMarkov | Linearized:
-        """The law in which a drifting coefficient that `y` says nothing of starts from zero."""
-        ssm = self._distribution_for(y, inputs, dt, horizon)
-        inputs, dt = self._checked(y, inputs, dt, horizon)
-        inputs, dt = cast(Tensor, inputs)[..., :-horizon, :], None  # drifting is in discrete time
+    def _from_no_effect(self, ssm: Any, y: Tensor, inputs: Tensor) -> Any:
+        """`ssm`, in which a drifting coefficient that `y` says nothing of starts from zero."""
+        inputs = inputs[..., : y.shape[-2], :]
         x = cast(Tensor, self._regressors(inputs))
-        idle = redundant(self._beyond_flat(y, inputs, dt), rounding(x))
+        idle = redundant(self._beyond_flat(y, inputs, None), rounding(x))
         flat = [
             ~idle if isinstance(part, DriftingRegression) else idle.new_ones(basis.shape[-1])
             for part in self._parts().values()
-            if (basis := part.block(x, dt).flat_basis) is not None
+            if (basis := part.block(x, None).flat_basis) is not None
         ]
-        prior = ssm.initial
-        basis = prior.flat_basis * cat([mask[..., None, :] for mask in flat], -1)
-        initial = Gaussian(prior.mean, prior.cov_sqrt, flat_basis=basis)
+        kept = cat([mask[..., None, :] for mask in flat], -1)
+        basis = getattr(ssm.initial, "flat_basis", None)
+        if basis is None or basis.shape[-1] != kept.shape[-1]:
+            return ssm  # a subclass has given it other flat states
+        initial = Gaussian(ssm.initial.mean, ssm.initial.cov_sqrt, flat_basis=basis * kept)
         return type(ssm)(initial, ssm.transition, ssm.observation)
 
-    def _in_units(self, factors: dict[str, Gaussian]) -> dict[str, Gaussian]:
-        """Terms from factors. An intercept comes first, as it gives the others their size."""
+    def _as_factors(self, laws: dict[str, Gaussian]) -> dict[str, Gaussian]:
+        """On one noise. An intercept comes first, as it gives the others their size."""
         first = [name for name, x in self._parts().items() if getattr(x, "intercept", None)]
-        width = max(law.cov_sqrt.shape[-1] for law in factors.values())
-        ordered = {name: factors[name] for name in first} | factors
-        return as_terms({k: Gaussian(x.mean, widen(x.cov_sqrt, width)) for k, x in ordered.items()})
+        width = max(law.cov_sqrt.shape[-1] for law in laws.values())
+        ordered = {name: laws[name] for name in first} | laws
+        return {name: Gaussian(x.mean, widen(x.cov_sqrt, width)) for name, x in ordered.items()}
 
-    def _is_approximate(self, inputs: Tensor | None, dt: Tensor | None) -> bool:
-        if type(self).distribution is Additive.distribution and self._family is None:
-            return False
-        return super()._is_approximate(inputs, dt)
-
-    def _scaled(self, y: Tensor) -> Tensor:
-        """What the components add up to."""
-        if not self.log:
-            return y
-        check_data(self, y)
-        return logarithm(y)
+    def _scale(self, y: Tensor, inputs: Tensor | None) -> Scale:
+        if self.log and (bad := y <= 0).any():
+            index = bad.nonzero()[0].tolist()
+            raise ValueError(
+                f"log=True needs values above zero, but y is {y[tuple(index)].item():g} at "
+                f"{place(index)}: use log=False, or add a constant to the data"
+            )
+        return Scale(0.0 if self.log else None)
 
     @property
     def _family(self) -> Family | None:
         found = self._modules.get("family")
         return found if isinstance(found, Family) else None
 
-    @property
-    def _title(self) -> str:
-        return super()._title + ("" if self._family is None else f" ({self._family.name})")
-
     def _as_sum(self, y: Tensor, inputs: Tensor | None) -> Tensor:
         """The data from which the components start."""
-        return self._scaled(y) if self._family is None else self._family.as_signal(y, inputs)
+        family = self._family
+        return self._scale(y, inputs).of(y) if family is None else family.as_signal(y, inputs)
 
     def _regressors(self, inputs: Tensor | None) -> Tensor | None:
         """The inputs, less the exposure or the trials."""
         if inputs is None or self._family is None or not self._family.input_dim:
             return inputs
         return inputs[..., :-1] if self.input_dim > 1 else None
-
-    def _outside(self, y: Tensor, inputs: Tensor | None) -> tuple[list[int], str] | None:
-        return None if self._family is None else self._family.outside(y, inputs)
-
-    def _other_starts(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> list[Start]:
-        y, inputs, parts = self._as_sum(y, inputs), self._regressors(inputs), self._parts().values()
-        for part in parts:
-            if isinstance(part, Regression):
-                y = y - cast(Tensor, part.block(inputs, dt).offset)
-        return [start for x in parts for start in x._other_starts(y, self._lags_beside(x))]
 
     def _lags_beside(self, part: Component) -> list[int]:
         return [lag for other in self._parts().values() if other is not part for lag in other.lags]

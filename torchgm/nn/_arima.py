@@ -14,23 +14,23 @@ from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
-from .._inference.model import GaussMarkov
+from .._inference.model import GaussMarkov, log_prob_of_parameters
 from . import _autoregression as autoregression
 from . import _statistics as statistics
 from ._additive import Additive
 from ._arma_peaks import other_peaks
 from ._base import Values
 from ._checks import as_list, check_count, check_orders
-from ._component import Block, Component
+from ._component import Block, Component, Listed
 from ._entrywise import Real, Variance
 from ._matrices import at_start
-from ._moving import Listed, masks
+from ._moving import masks
 from ._quantity import Start
 from ._regression import Regression
 from ._stable import Autoregressive, Coupled, MovingAverage
 
 
-class ARMA(Component):
+class ARMA(Component, as_declared=True):
     """A stationary, invertible process with its exact stationary prior.
 
     ::
@@ -148,7 +148,7 @@ class ARMA(Component):
         return terms.new_zeros(*terms.shape[:-1], size).index_add(-1, lags, terms)
 
 
-class _Integrated(ARMA):
+class _Integrated(ARMA, as_declared=True):
     """A process whose differences at `lags` are an ARMA process, plus a `drift` if asked.
 
     Its own last values are further states, with the flat prior. So the likelihood is that of the
@@ -194,7 +194,7 @@ class _Integrated(ARMA):
             self.drift.start(statistics.average(y)[..., 0], statistics.spread(y)[..., 0])
 
 
-class ARIMA(Additive):
+class ARIMA(Additive, as_declared=True):
     """Regression with seasonal ARIMA errors: `y_t = intercept + coefficients . inputs_t + x_t`.
 
     Differenced `d` times at lag one and `D` times at lag `period`, `x_t` is an `ARMA` process,
@@ -241,8 +241,8 @@ class ARIMA(Additive):
     def _log_likelihood(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Tensor:
         """Without gaps it is that of the differences, which need no flat states."""
         arma = self._modules["arma"]
-        own = type(self).distribution is Additive.distribution
-        if not (own and type(arma) is _Integrated and _unbroken(y, sum(arma.lags))):
+        own = self._as_declared and getattr(arma, "_as_declared", False)
+        if not (own and isinstance(arma, _Integrated) and _unbroken(y, sum(arma.lags))):
             return super()._log_likelihood(y, inputs, dt)
         changes = y
         if isinstance(regression := self._modules.get("regression"), Component):
@@ -258,9 +258,8 @@ class ARIMA(Additive):
             LinearGaussian(matrix, noise_sqrt),
             LinearGaussian.diagonal(loading, zeros[:1], drift),
         )
-        ssm._moving = masks([block], [ARMA._moving(arma)])
         try:
-            return ssm._log_prob_of_parameters(changes)
+            return log_prob_of_parameters(ssm, changes, masks([block], [ARMA._moving(arma)]))
         except NumericalError:
             return super()._log_likelihood(y, inputs, dt)  # which says where in `y` the fault is
 

@@ -2,22 +2,20 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._algebra.arrays import matvec
 from .._algebra.errors import NumericalError
-from .._algebra.gaussian import Flat, Gaussian
-from .._inference import one_step
-from .._inference.model import GaussMarkov
+from .._algebra.gaussian import Gaussian
 from .._inference.prediction import Forecast
-from .._linearized.model import Linearized
-from .._linearized.predictive import response
-from ._checks import check_count, check_data, check_steps
-from ._quantity import Quantity, Start
+from ._checks import check_count, check_data, check_steps, place
+from ._quantity import Quantity, Start, unstick
+from ._scale import Scale
 from ._statistics import end_to_end
+from ._traits import Declared, Objective, StateSpaceLaw, Traits, as_declared
 
 Values = Mapping[str, Any]
 
@@ -25,12 +23,12 @@ Values = Mapping[str, Any]
 NEGLIGIBLE = 1e-4
 
 
-class StateSpaceModel(nn.Module):
+class StateSpaceModel(Declared):
     """A module that owns parameters and builds a `GaussMarkov` from them, in the data's units.
 
     A subclass holds its parameters as quantities (`Real`, `Variance`, ...), and writes
-    `distribution` and, to start from the data, `start`. A model that is not linear and Gaussian
-    builds a `Linearized` instead.
+    `distribution` and, to start from the data, `start`. That may build a `Linearized`, or any
+    other `StateSpaceLaw`. A model with a likelihood of its own may write `forward` instead.
 
     Throughout, `y` is `[..., T, obs_dim]` with NaN where missing, `inputs` is
     `[..., T, input_dim]`, and `dt` is `[..., T]`, the time from the step before.
@@ -42,6 +40,7 @@ class StateSpaceModel(nn.Module):
             `[num_series, T, obs_dim]`, every parameter has a leading axis of that size, and the
             likelihood of series `i` depends on row `i` alone.
         continuous_time: Whether the model takes `dt`. Others need evenly spaced steps.
+        traits: What else may be assumed of it. A subclass may set its own `Traits`.
         initialized: A boolean buffer: whether `initialize` has run.
     """
 
@@ -57,9 +56,13 @@ class StateSpaceModel(nn.Module):
         self.num_series = None if num_series is None else check_count("num_series", num_series)
         self.register_buffer("initialized", torch.tensor(False))
 
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(self._known("exact"), keyed_by_series=hasattr(self, "num_embeddings"))
+
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> GaussMarkov | Linearized:
+    ) -> StateSpaceLaw:
         """The law of states and observations under the current parameters."""
         raise NotImplementedError(f"{type(self).__name__} must define distribution()")
 
@@ -69,6 +72,17 @@ class StateSpaceModel(nn.Module):
         There is one series for each set of parameters: `y` is `[T, obs_dim]` or
         `[num_series, T, obs_dim]`. Series that share a set lie end to end, with NaN between.
         """
+
+    def other_starts(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> list[Start]:
+        """Where else to search, if the likelihood has several peaks. The data are as for `start`.
+
+        Each maps some of the model's quantities to values, with NaN for series that it is not for.
+        """
+        return []
+
+    def outside_support(self, y: Tensor, inputs: Tensor | None) -> tuple[list[int], str] | None:
+        """The index of the first value that the model cannot have made, and what is wrong."""
+        return None
 
     def configure(self, values: Values | None = None, frozen: Values | None = None) -> None:
         """End a constructor: copy each quantity for `num_series`, then `assign` and `freeze`."""
@@ -81,7 +95,10 @@ class StateSpaceModel(nn.Module):
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Tensor:
         """The log-likelihood of each series, `[...]`."""
-        return self._log_likelihood(y, *self._checked(y, inputs, dt))
+        inputs, dt = self._checked(y, inputs, dt)
+        scale = self._scale(y, inputs)
+        z = scale.of(y)
+        return scale.log_likelihood(self._log_likelihood(z, inputs, dt), z)
 
     @torch.no_grad()
     def initialize(
@@ -98,8 +115,8 @@ class StateSpaceModel(nn.Module):
             raise ValueError("y must have at least one observed value, and no infinite ones")
         self._check_support(y, inputs)
         self.to(y.device, y.dtype)
-        self.start(*self._by_set(y, inputs, dt))
-        self._unstick()
+        self.start(*by_set(self, y, inputs, dt))
+        unstick(self)
         self.initialized.fill_(True)
         return self
 
@@ -108,26 +125,22 @@ class StateSpaceModel(nn.Module):
     ) -> Forecast:
         """The next `horizon` steps. `inputs` and `dt` cover all `T + horizon` steps."""
         horizon = check_count("horizon", horizon)
-        return self._distribution_for(y, inputs, dt, horizon).forecast(y, horizon)
+        ssm, z, scale = self._on_scale(y, inputs, dt, horizon, needs="forecast")
+        return scale.forecast(ssm.forecast(z, horizon))
 
     def signal(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Gaussian:
         """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
-        ssm = self._distribution_for(y, inputs, dt)
-        if isinstance(ssm, Linearized):
-            return response.signal(ssm, y)
-        posterior, observation = ssm.smooth(y), ssm.observation
-        return project(observation.matrix, observation.offset, posterior.mean, posterior.cov_sqrt)
+        ssm, z, scale = self._on_scale(y, inputs, dt, needs="signal")
+        return scale.law(ssm.signal(z))
 
     def residuals(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Tensor:
         """Standardised one-step errors, shaped as `y`; NaN where missing or undetermined."""
-        ssm = self._distribution_for(y, inputs, dt)
-        if isinstance(ssm, Linearized):
-            return response.residuals(ssm, y)
-        return one_step.residuals(ssm._request(y))
+        ssm, z, _ = self._on_scale(y, inputs, dt, needs="residuals")
+        return ssm.residuals(z)
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -138,8 +151,9 @@ class StateSpaceModel(nn.Module):
         "noise", if there is one, is the observation noise.
         """
         signal = self.signal(y, inputs=inputs, dt=dt)
-        noise_sqrt = getattr(self._distribution_for(y, inputs, dt).observation, "noise_sqrt", None)
-        if noise_sqrt is None:  # a family's noise is no term of a sum
+        try:
+            noise_sqrt = self._on_scale(y, inputs, dt)[0].observation.noise_sqrt
+        except (AttributeError, NotImplementedError):  # a family's noise is no term of a sum
             return {"signal": signal}
         return {"signal": signal, "noise": remainder(y, signal, noise_sqrt)}
 
@@ -189,11 +203,11 @@ class StateSpaceModel(nn.Module):
         like = next(self.parameters(), torch.empty(0))
         inputs = like.new_zeros(1, self.input_dim) if self.input_dim else None
         dt = like.new_ones(1) if self.continuous_time else None
-        with torch.no_grad():
-            initial = self.distribution(inputs=inputs, dt=dt).initial
-        if isinstance(initial, Flat):
-            return initial.n
-        return 0 if initial.flat_basis is None else initial.flat_basis.shape[-1]
+        try:
+            with torch.no_grad():
+                return getattr(self.distribution(inputs=inputs, dt=dt), "num_flat_states", 0)
+        except NotImplementedError:
+            return 0
 
     @torch.no_grad()
     def at_boundary(
@@ -233,42 +247,58 @@ class StateSpaceModel(nn.Module):
                 quantity.select(index)
         return chosen
 
-    def _by_set(
-        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The data as `start` takes them."""
-        if inputs is not None:
-            inputs = inputs.to(y).expand(*y.shape[:-1], -1)
-        if dt is not None:
-            dt = dt.to(y).expand(y.shape[:-1])
-        if self.num_series is None:
-            y = end_to_end(y)
-            inputs = None if inputs is None else end_to_end(inputs)
-            dt = None if dt is None else end_to_end(dt[..., None])[..., 0]
-        return y, inputs, dt
+    def _by_set(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Any:  # OLD
+        return by_set(self, y, inputs, dt)
 
-    def _other_starts(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> list[Start]:
-        """Changes to the start that may lead to other peaks. The data are as for `start`."""
-        return []
+    def _other_starts(self, *data: Any) -> Any:  # OLD
+        return self.other_starts(*data)
 
     @property
-    def _title(self) -> str:
-        """What a summary calls the model."""
-        return type(self).__name__
+    def _title(self) -> str:  # OLD
+        return self.traits.title or type(self).__name__
 
-    def _outside(self, y: Tensor, inputs: Tensor | None) -> tuple[list[int], str] | None:
-        """The index of the first value that the model cannot have made, and what is wrong."""
+    def _outside(self, *data: Any) -> Any:  # OLD
+        return self.outside_support(*data)
+
+    def _is_approximate(self, inputs: Tensor | None, dt: Tensor | None) -> bool:  # OLD
+        return not self.distribution(inputs=inputs, dt=dt).exact
+
+    def _known(self, objective: Objective) -> Objective | None:
+        """A subclass may give anything else, so its objective is left to be found."""
+        return objective if as_declared(self) else None
+
+    def _observed_objective(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Objective:
+        """A `forward` is a likelihood unless it departs from the density of `distribution`."""
+        given = {"inputs": inputs, "dt": dt}
+        close = partial(torch.allclose, rtol=torch.finfo(y.dtype).eps ** 0.5, equal_nan=True)
+        try:
+            ssm, z, _ = self._on_scale(y, inputs, dt)
+            own = close(self(y, **given), StateSpaceModel.forward(self, y, **given))
+        except NotImplementedError:
+            return "exact"
+        except Exception:  # such as the law of a latent series, which cannot take the data
+            return "bound"
+        # A model that transforms its data has other residuals too, and a penalty leaves them.
+        if not own and hasattr(ssm, "residuals"):
+            own = not close(self.residuals(y, **given), ssm.residuals(z))
+        return "bound" if not own else "exact" if getattr(ssm, "exact", True) else "approximate"
+
+    def _scale(self, y: Tensor, inputs: Tensor | None) -> Scale:
+        """That on which `distribution` is the law of the data. Raises if they are off it."""
+        return Scale()
+
+    def _forecast_at_ends(
+        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, ends: Tensor, horizon: int
+    ) -> tuple[Gaussian, Tensor] | None:
+        """See `_one_pass.py`."""
         return None
 
     def _check_support(self, y: Tensor, inputs: Tensor | None) -> None:
-        if found := self._outside(y, inputs):
-            (*series, step, _), problem = found
-            place = f"time index {step}" + "".join(f" of series {i}" for i in series[-1:])
-            raise ValueError(f"y at {place} {problem}")
+        if found := self.outside_support(y, inputs):
+            raise ValueError(f"y at {place(found[0])} {found[1]}")
 
-    def _unstick(self) -> None:
-        for quantity in self.quantities().values():
-            quantity._unstick()
+    def _unstick(self) -> None:  # OLD
+        unstick(self)
 
     def _set(self, values: Values, freeze: bool) -> Self:
         chosen = _flatten(values)
@@ -289,18 +319,25 @@ class StateSpaceModel(nn.Module):
             raise ValueError(f"no parameter {name!r} to set; this model has {', '.join(known)}")
         return known[name]
 
-    def _is_approximate(self, inputs: Tensor | None, dt: Tensor | None) -> bool:
-        return isinstance(self.distribution(inputs=inputs, dt=dt), Linearized)
-
     def _log_likelihood(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Tensor:
-        ssm = self.distribution(inputs=inputs, dt=dt)
-        return ssm._log_prob_of_parameters(y) if type(ssm) is GaussMarkov else ssm.log_prob(y)
+        return self.distribution(inputs=inputs, dt=dt).log_prob(y)
 
-    def _distribution_for(
-        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, horizon: int = 0
-    ) -> Any:
+    def _on_scale(
+        self,
+        y: Tensor,
+        inputs: Tensor | None,
+        dt: Tensor | None,
+        horizon: int = 0,
+        needs: str = "log_prob",
+    ) -> tuple[Any, Tensor, Scale]:
+        """The distribution, the data as it takes them, and the way back to their units."""
         inputs, dt = self._checked(y, inputs, dt, horizon)
-        return self.distribution(inputs=inputs, dt=dt)
+        ssm, scale = self.distribution(inputs=inputs, dt=dt), self._scale(y, inputs)
+        if not hasattr(ssm, needs):
+            raise NotImplementedError(
+                f"the {type(ssm).__name__} of {type(self).__name__}.distribution() has no {needs}()"
+            )
+        return ssm, scale.of(y), scale
 
     def _checked(
         self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, horizon: int = 0
@@ -322,6 +359,21 @@ class StateSpaceModel(nn.Module):
         )
 
 
+def by_set(
+    model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The data as `start` takes them."""
+    if inputs is not None:
+        inputs = inputs.to(y).expand(*y.shape[:-1], -1)
+    if dt is not None:
+        dt = dt.to(y).expand(y.shape[:-1])
+    if model.num_series is None:
+        y = end_to_end(y)
+        inputs = None if inputs is None else end_to_end(inputs)
+        dt = None if dt is None else end_to_end(dt[..., None])[..., 0]
+    return y, inputs, dt
+
+
 def _flatten(values: Values, prefix: str = "") -> dict[str, Any]:
     """Read `{"noise": {"variance": 1}}`, as a config writes it, as `{"noise.variance": 1}`."""
     if not isinstance(values, Mapping):
@@ -331,12 +383,6 @@ def _flatten(values: Values, prefix: str = "") -> dict[str, Any]:
         name = prefix + key
         flat |= _flatten(value, name + ".") if isinstance(value, Mapping) else {name: value}
     return flat
-
-
-def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> Gaussian:
-    """The law of `matrix x + offset`."""
-    mean = matvec(matrix, mean)
-    return Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)
 
 
 def remainder(y: Tensor, signal: Gaussian, noise_sqrt: Tensor) -> Gaussian:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ._entrywise import Real
 
 
-class Centred(Real):
+class Centred(Real, as_declared=True):
     """A vector of `size`, less `pull(centre)`: what inputs that stand at `centre` add to it."""
 
     centre: Tensor

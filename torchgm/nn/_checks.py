@@ -92,5 +92,11 @@ def check_steps(
             raise ValueError(f"{name} must be finite for {span}, but time index {step} is not")
 
 
+def place(index: Sequence[int]) -> str:
+    """An index into `y`, in words."""
+    *series, step, _ = index
+    return f"time index {step}" + "".join(f" of series {i}" for i in series[-1:])
+
+
 def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real)

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ._quantity import Start
+from ._traits import Declared
+
+Entries = tuple[tuple[int, int], ...]
+Listed = tuple[Entries | None, Entries | None, Entries | None]  # matrix, noise_sqrt, loading
 
 
 class Block(NamedTuple):
@@ -31,7 +35,7 @@ class Block(NamedTuple):
     noise_std: Tensor | None = None  # [..., m]
 
 
-class Component(nn.Module):
+class Component(Declared):
     """One term of an `Additive` model. A subclass holds quantities and writes `block`.
 
     Attributes:
@@ -64,3 +68,7 @@ class Component(nn.Module):
         `y` has fixed regressions taken off, and `lags` are those of the other components.
         """
         return []
+
+    def _moving(self) -> Listed:
+        """The entries of its block that depend on its parameters; None for all."""
+        return None, None, None

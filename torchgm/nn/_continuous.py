@@ -29,7 +29,7 @@ def _integrator(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return unit.roll(1, -1).triu(1), unit[:, -1:]
 
 
-class IntegratedWiener(Component):
+class IntegratedWiener(Component, as_declared=True):
     """A Wiener process integrated `order` times, with the flat prior.
 
     Order 0 is a random walk, and the smoothed mean of order 1 is the cubic smoothing spline. The
@@ -76,7 +76,7 @@ def _matern_prior(n: int) -> list[list[float]]:
     return discretize(*_matern_drift(n, like), _FORGOTTEN).noise_sqrt.tolist()
 
 
-class Matern(Component):
+class Matern(Component, as_declared=True):
     """A stationary process about zero, with the Matérn covariance.
 
     With `r = sqrt(2 nu) |t - s| / length_scale`, that is `variance` times `exp(-r)` for `nu=0.5`,
@@ -117,14 +117,14 @@ class Matern(Component):
         return f"nu={self.nu:g}"
 
 
-class OrnsteinUhlenbeck(Matern):
+class OrnsteinUhlenbeck(Matern, as_declared=True):
     """`dx = -x dt / length_scale + sqrt(2 variance / length_scale) dW`, from its stationary law."""
 
     def __init__(self) -> None:
         super().__init__(0.5)
 
 
-class GaussianProcess(Additive):
+class GaussianProcess(Additive, as_declared=True):
     """`y(t) = process(t) + intercept + coefficients . inputs(t) + noise`, at any times.
 
     The intercept is left out beside a process with a flat level, which already carries it.

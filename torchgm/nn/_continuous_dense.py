@@ -22,7 +22,7 @@ from ._stable import Coupled
 _SETTLED = 100.0  # time constants of the slowest mode, after which the start is forgotten
 
 
-class _StableDrift(Coupled):
+class _StableDrift(Coupled, as_declared=True):
     """A matrix `[n, n]` whose eigenvalues have negative real parts.
 
     Each is `(S - I / 2) P^-1` for exactly one skew `S` and one positive definite `P`, the solution
@@ -48,7 +48,7 @@ class _StableDrift(Coupled):
         return off_diagonal.asinh() + pivots.log().diag_embed()
 
 
-class _Dynamics(Component):
+class _Dynamics(Component, as_declared=True):
     continuous_time = True
 
     def __init__(self, n: int, obs_dim: int) -> None:
@@ -94,7 +94,7 @@ class _Dynamics(Component):
         self.loadings.start(found["observation.matrix"], even.observation.matrix.scale)
 
 
-class LinearSDE(Additive):
+class LinearSDE(Additive, as_declared=True):
     """Stationary linear dynamics in continuous time, with their exact stationary prior.
 
     ::

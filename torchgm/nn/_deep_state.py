@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from .._algebra.arrays import eye, widen
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
-from .._inference.model import GaussMarkov
-from .._inference.prediction import Forecast
-from ._base import StateSpaceModel, Values, project, remainder
-from ._checks import check_count, check_data, check_steps, check_use
+from .._inference.model import GaussMarkov, project
+from ._base import StateSpaceModel, Values, remainder
+from ._checks import check_count, check_use
 from ._entrywise import Bounded, Real
-from ._log_scale import LogForecast, LogNormal, as_terms
+from ._scale import Scale
 from ._series_scales import SeriesScales
 from ._structural import _seasonals
 
@@ -28,7 +27,7 @@ _REACH = 5.0
 _LEVEL, _SLOPE, _TRANSIENT, _SEASONAL = range(4)  # places in the state
 
 
-class DeepState(StateSpaceModel):
+class DeepState(StateSpaceModel, as_declared=True):
     """One model for many series, in the manner of DeepState (Rangapuram et al., 2018).
 
     ::
@@ -139,37 +138,10 @@ class DeepState(StateSpaceModel):
         for parameter in self.network[-1].parameters():
             parameter.zero_()
 
-    def forward(
-        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Tensor:
-        z, shift = self._transform(y, inputs, dt)
-        value = super().forward(z, inputs=inputs)
-        return value if shift is None else value - z.nansum((-2, -1))  # log |dz/dy| = -z
-
-    def forecast(
-        self, y: Tensor, horizon: int, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Forecast:
-        z, shift = self._transform(y, inputs, dt, check_count("horizon", horizon))
-        forecast = super().forecast(z, horizon, inputs=inputs)
-        return forecast if shift is None else LogForecast(forecast, shift)
-
-    def signal(
-        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Gaussian:
-        z, shift = self._transform(y, inputs, dt)
-        signal = super().signal(z, inputs=inputs)
-        return signal if shift is None else LogNormal(signal, shift)
-
-    def residuals(
-        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> Tensor:
-        return super().residuals(self._transform(y, inputs, dt)[0], inputs=inputs)
-
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> dict[str, Gaussian]:
-        z, shift = self._transform(y, inputs, dt)
-        ssm = self._distribution_for(z, inputs, dt)
+        ssm, z, scale = self._on_scale(y, inputs, dt)
         posterior, (C, R_sqrt, _) = ssm.smooth(z), ssm.observation._parts()
         mean, cov_sqrt = posterior.mean, widen(posterior.cov_sqrt, C.shape[-1] + 1)
         states: dict[str, Any] = {"trend": slice(_TRANSIENT)}
@@ -182,7 +154,7 @@ class DeepState(StateSpaceModel):
         if (effect := ssm.observation.offset) is not None:
             parts["regression"] = Gaussian(effect.expand_as(z), 0 * parts["trend"].cov_sqrt)
         parts["noise"] = remainder(z, project(C, effect, mean, -posterior.cov_sqrt), R_sqrt)
-        return parts if shift is None else as_terms(parts, shift)
+        return scale.terms(parts)
 
     def _emit(self, series: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
         """In units of the scale: every noise's size `[..., T, k]`, and the covariates' effect."""
@@ -198,11 +170,5 @@ class DeepState(StateSpaceModel):
         effect = (coefficients * covariates).sum(-1, keepdim=True)
         return stds, effect if self.input_dim > 2 else None
 
-    def _transform(
-        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, horizon: int = 0
-    ) -> tuple[Tensor, Tensor | None]:
-        """`z`, and on the log scale the shift, `[..., 1, 1]`."""
-        check_data(self, y)
-        check_steps(self, y.shape[-2], horizon, inputs, dt)
-        steps = y.shape[-2] + horizon
-        return self.scales.transform(y, self.scales.series(cast(Tensor, inputs)[..., :steps, :]))
+    def _scale(self, y: Tensor, inputs: Tensor | None) -> Scale:
+        return self.scales.log_scale(y, self.scales.series(cast(Tensor, inputs)))

@@ -21,7 +21,7 @@ from ._layers import InitialLayer, ObservationLayer, TransitionLayer
 from ._matrices import cholesky, lower_inverse
 
 
-class LinearGaussianSSM(StateSpaceModel):
+class LinearGaussianSSM(StateSpaceModel, as_declared=True):
     """The layers `initial`, `transition` and `observation`, as one model.
 
     Args:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ._quantity import LIMIT, Quantity, unsaturated
 
 
-class Real(Quantity):
+class Real(Quantity, as_declared=True):
     """Any real numbers, of the given shape. Zero until started."""
 
     def decode(self, raw: Tensor) -> Tensor:
@@ -16,7 +16,7 @@ class Real(Quantity):
         return (value - self.location) / self.scale
 
 
-class Triangular(Real):
+class Triangular(Real, as_declared=True):
     """A matrix that is zero above its diagonal."""
 
     requirement = "zero above the diagonal"
@@ -33,7 +33,7 @@ class Triangular(Real):
         return value.triu(1) == 0
 
 
-class Variance(Quantity):
+class Variance(Quantity, as_declared=True):
     """Variances, zero included. One until started.
 
     The signed standard deviation is `scale * sinh(raw)`. Well above `scale` that is a logarithm,
@@ -71,7 +71,7 @@ class Variance(Quantity):
         self.raw.detach().masked_fill_(self.raw == 0, 0.1)
 
 
-class Positive(Quantity):
+class Positive(Quantity, as_declared=True):
     """Numbers above `lower`, such as a time scale, learned as logarithms. `lower + 1` at first."""
 
     def __init__(self, *shape: int, lower: float = 0.0) -> None:
@@ -92,7 +92,7 @@ class Positive(Quantity):
         return unsaturated(raw)
 
 
-class Bounded(Quantity):
+class Bounded(Quantity, as_declared=True):
     """Numbers strictly between `lower` and `upper`. Midway until started."""
 
     def __init__(self, *shape: int, lower: float = 0.0, upper: float = 1.0) -> None:

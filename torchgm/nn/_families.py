@@ -30,7 +30,7 @@ _MOST = 1e6  # a size, shape or degrees of freedom that is as good as infinite
 Fault = tuple[Tensor, str]  # a mask shaped like y, and what those entries should have been
 
 
-class Concentration(Quantity):
+class Concentration(Quantity, as_declared=True):
     """Numbers from `least` up to all but infinity, where a family becomes a simpler one.
 
     The reciprocal is a square, so an optimum at either end is an ordinary smooth one.

@@ -6,18 +6,15 @@ In any other, all are taken to move, unless the component lists them.
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any, cast
 
 import numpy as np
 
 from .._algebra.transforms import as_written
 from .._engines.problem import EVERYWHERE, Moving
-from ._component import Block, Component
+from ._component import Block, Component, Entries, Listed
 
 FEWEST_STATES = 4  # with fewer, there is nothing to save
 
-Entries = tuple[tuple[int, int], ...]
-Listed = tuple[Entries | None, Entries | None, Entries | None]  # matrix, noise_sqrt, loading
 _Part = tuple[tuple[int, ...], Entries | None]  # a shape, and its entries; None for all
 
 
@@ -25,18 +22,10 @@ def diagonal(n: int) -> Entries:
     return tuple(zip(range(n), range(n), strict=True))
 
 
-@lru_cache(maxsize=256)
-def _lists_its_own(kind: Any) -> bool:
-    """A list goes with the `block` beside it. A subclass that has its own may move more."""
-    return "_moving" in vars(next(base for base in kind.__mro__ if "block" in vars(base)))
-
-
 @as_written
 def moving_entries(parts: Iterable[Component], blocks: Sequence[Block]) -> Moving:
     """For the model that stacks the states of these `blocks`, one of each part."""
-    lists = [
-        cast(Any, x)._moving() if _lists_its_own(cast(Any, type(x))) else (None,) * 3 for x in parts
-    ]
+    lists = [x._moving() if x._as_declared else Component._moving(x) for x in parts]
     return masks(blocks, lists)
 
 

@@ -28,7 +28,7 @@ def _stationary_block(matrices: Tensor, noise_sqrt: Tensor, loading: Tensor) -> 
     return Block(matrix, noise_sqrt, pad(loading, (0, older)), initial_sqrt)
 
 
-class _VectorAutoregression(Component):
+class _VectorAutoregression(Component, as_declared=True):
     def __init__(self, obs_dim: int, order: int, noise: str, rank: int) -> None:
         super().__init__()
         self.obs_dim = check_count("obs_dim", obs_dim)
@@ -46,7 +46,7 @@ class _VectorAutoregression(Component):
         self.noise.start(statistics.covariance_sqrt(errors))
 
 
-class _Factors(Component):
+class _Factors(Component, as_declared=True):
     def __init__(self, obs_dim: int, factors: int, order: int) -> None:
         super().__init__()
         self.obs_dim = check_count("obs_dim", obs_dim)
@@ -82,7 +82,7 @@ def _regression(obs_dim: int, input_dim: int, intercept: bool) -> dict[str, Comp
     return {"regression": Regression(input_dim, intercept=intercept, obs_dim=obs_dim)}
 
 
-class VAR(Additive):
+class VAR(Additive, as_declared=True):
     """A stationary vector autoregression about a regression, with its exact stationary prior.
 
     ::
@@ -125,7 +125,7 @@ class VAR(Additive):
         return found
 
 
-class DynamicFactor(Additive):
+class DynamicFactor(Additive, as_declared=True):
     """A few stationary factors behind many values, each with noise of its own.
 
     ::

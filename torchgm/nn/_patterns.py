@@ -11,9 +11,9 @@ from torch import Tensor
 from .._algebra.arrays import eye
 from .._algebra.transforms import as_written
 from ._checks import check_count, is_number
-from ._component import Block, Component
+from ._component import Block, Component, Listed
 from ._entrywise import Bounded, Positive, Variance
-from ._moving import Listed, diagonal
+from ._moving import diagonal
 from ._quantity import Start
 from ._spectrum import peaks
 from ._statistics import average, differenced, length, spread
@@ -28,7 +28,7 @@ def _matrix(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     return torch.stack([a, b, c, d], -1).unflatten(-1, (2, 2))
 
 
-class Level(Component):
+class Level(Component, as_declared=True):
     """A random walk with the flat prior, whose steps have `variance`."""
 
     lags = (1,)
@@ -46,7 +46,7 @@ class Level(Component):
         self.variance.start(_step_variance(y, self.lags) / 8)
 
 
-class Trend(Component):
+class Trend(Component, as_declared=True):
     """A level that moves by a slope.
 
     ::
@@ -126,7 +126,7 @@ def _harmonics(frequencies: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     return matrix[:n, :n], np.array([[1.0, 0.0] * len(frequencies)])[:, :n]
 
 
-class Seasonal(Component):
+class Seasonal(Component, as_declared=True):
     """A pattern that repeats every `period` steps, as harmonics that drift, with the flat prior.
 
     Harmonic `j` is a pair of states that turns by `2 pi j / period` at each step. All states take
@@ -168,7 +168,7 @@ class Seasonal(Component):
         return f"period={self.period:g}, harmonics={len(self.frequencies)}"
 
 
-class Cycle(Component):
+class Cycle(Component, as_declared=True):
     """A stationary oscillation whose `period` is learned.
 
     A pair of states turns by `2 pi / period`, shrinks by `damping` and takes steps of `variance`.
@@ -208,7 +208,7 @@ class Cycle(Component):
         return starts
 
 
-class Noise(Component):
+class Noise(Component, as_declared=True):
     """Independent noise on each observation, of `variance`: `[]`, or `[obs_dim]` above one."""
 
     continuous_time = True

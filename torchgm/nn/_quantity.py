@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._traits import Declared
+
 # How near a coefficient gets to the end of an open range. Stationary variances stay finite, in
 # float32 too.
 LIMIT = 1 - 1e-6
@@ -21,7 +23,7 @@ def unsaturated(raw: Tensor) -> Tensor:
     return raw.where(raw.abs() < 3, (raw.abs().clamp(max=12) - 1).copysign(raw))
 
 
-class Quantity(nn.Module):
+class Quantity(Declared):
     """A parameter that can be given a value or frozen, entry by entry.
 
     Calling it gives the value ready to broadcast against `(*batch, T)`: of `shape` if it is
@@ -193,6 +195,23 @@ class Quantity(nn.Module):
 
 # Values for some of a model's quantities. NaN marks the series to which they do not apply.
 Start = dict[Quantity, Tensor]
+
+
+def unstick(model: nn.Module) -> None:
+    """Move each quantity off any value at which its gradient is zero whatever the data."""
+    for part in model.modules():
+        if isinstance(part, Quantity):
+            part._unstick()
+
+
+def inward(quantity: Quantity, raw: Tensor) -> Tensor:
+    """`raw`, with each free entry that is near an edge of its range moved away from it."""
+    return raw.where(quantity.frozen, quantity._inward(raw))
+
+
+def raw_for(quantity: Quantity, value: Tensor | float) -> Tensor:
+    """The raw tensor that has `value` in all entries that the user left open."""
+    return quantity.encode(quantity._like_raw(value).where(quantity.given.isnan(), quantity.value))
 
 
 def _as_float64(value: Any, name: str) -> Tensor:

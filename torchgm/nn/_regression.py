@@ -13,7 +13,7 @@ from ._component import Block, Component
 from ._entrywise import Real, Variance
 
 
-class _Intercept(Real):
+class _Intercept(Real, as_declared=True):
     """An intercept learned as the value at the inputs' mean, so that no slope pulls on it."""
 
     centre: Tensor
@@ -34,7 +34,7 @@ class _Intercept(Real):
         return ((slopes.value - slopes.location) * self.centre).sum(-1)
 
 
-class Regression(Component):
+class Regression(Component, as_declared=True):
     """`intercept + coefficients . inputs_t`, with both as parameters.
 
     They have shapes `[]` and `[input_dim]`, behind an axis of `obs_dim` if that is above one.
@@ -105,7 +105,7 @@ class Regression(Component):
         return fitted
 
 
-class DriftingRegression(Component):
+class DriftingRegression(Component, as_declared=True):
     """`beta_t . inputs_t`, where each coefficient is a random walk with the flat prior.
 
     The coefficients are states. Their steps have `variance`, `[input_dim]`.

@@ -6,6 +6,7 @@ from numbers import Real
 import torch
 from torch import Tensor, nn
 
+from ._scale import Scale
 from ._statistics import average, input_spread, shifted
 
 
@@ -66,10 +67,10 @@ class SeriesScales(nn.Module):
         """Standardised, `[..., T, k - 2]`."""
         return (inputs[..., 2:] - self.covariate_mean) / self.covariate_std
 
-    def transform(self, y: Tensor, series: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`z`, and the shift if there is one. `series` broadcasts against `y[..., 0]`."""
+    def log_scale(self, y: Tensor, series: Tensor) -> Scale:
+        """The way from `y` to `z`. `series` broadcasts against `y[..., 0]`."""
         if not self.logarithmic:
-            return y, None
+            return Scale()
         shift = self.shift[series][..., None].to(y.dtype)
         if (bad := (y < 0) | (y + shift == 0)).any():
             value, number = (x.expand_as(bad)[bad][0].item() for x in (y, series[..., None]))
@@ -77,8 +78,7 @@ class SeriesScales(nn.Module):
             raise ValueError(
                 f"y is {value:g} in series {number}, which is off this log scale: use {fix}"
             )
-        missing = y.isnan()  # replaced first, or they would poison the gradient in y
-        return (y.masked_fill(missing, 1) + shift).log().masked_fill(missing, math.nan), shift
+        return Scale(shift)
 
     def start(self, y: Tensor, inputs: Tensor, lags: list[int]) -> None:
         """Measure series that lie end to end. Differences at `lags` leave only surprises."""
@@ -92,7 +92,7 @@ class SeriesScales(nn.Module):
 
         size = each(y.abs())
         self.shift.copy_(self.log_shift * size.where(size > 0, 1))
-        z = surprise = self.transform(y, series)[0]
+        z = surprise = self.log_scale(y, series).of(y)
         centre = each(z)
         std = each((z - centre[series, None]).square()).sqrt()
         varies = each(z, "amax") > each(z, "amin")

@@ -12,7 +12,7 @@ from ._quantity import LIMIT, Quantity, unsaturated
 _SATURATED = 15.0  # a raw value past which a root is as near the unit circle as it will get
 
 
-class Coupled(Quantity):
+class Coupled(Quantity, as_declared=True):
     """Coefficients under one joint constraint, to which `constrain` maps any raw tensor.
 
     That map mixes the entries. So while some are frozen the rest are learned directly, and a
@@ -65,7 +65,7 @@ class Coupled(Quantity):
         return tuple(range(-len(self.shape), 0))
 
 
-class Autoregressive(Coupled):
+class Autoregressive(Coupled, as_declared=True):
     """The `a` of a stationary `1 - a_1 B - ... - a_p B^p`, through partial autocorrelations."""
 
     requirement = "stationary"
@@ -89,7 +89,7 @@ class Autoregressive(Coupled):
         return raw if self._any_frozen else unsaturated(raw)
 
 
-class MovingAverage(Coupled):
+class MovingAverage(Coupled, as_declared=True):
     """The `b` of an invertible `1 + b_1 B + ... + b_q B^q`.
 
     An optimum on the unit circle is common after differencing; a sine reaches it smoothly.
@@ -112,7 +112,7 @@ class MovingAverage(Coupled):
         return raw if self._any_frozen else moved.where(off.abs() < 0.2, raw)
 
 
-class Stable(Coupled):
+class Stable(Coupled, as_declared=True):
     """A stable matrix `[n, n]`, or the matrices `[p, n, n]` of a stationary autoregression.
 
     Every such value can be reached. A `scale` must be `s_i / s_j`, for the variables' sizes `s`.

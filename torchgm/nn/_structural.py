@@ -13,7 +13,7 @@ from ._patterns import Cycle, Level, Noise, Seasonal, Trend
 from ._regression import DriftingRegression, Regression
 
 
-class Structural(Additive):
+class Structural(Additive, as_declared=True):
     """`y_t = trend + seasonal + cycle + arma + regression + noise`, for one value at each step.
 
     Args:

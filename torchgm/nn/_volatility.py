@@ -1,6 +1,7 @@
 """Returns whose variance drifts."""
 
 import warnings
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,11 +17,12 @@ from ._base import StateSpaceModel, Values
 from ._checks import check_choice, check_use
 from ._entrywise import Bounded, Positive, Real, Variance
 from ._statistics import average, length, magnitude, spread
+from ._traits import Traits
 
 _HALT = 10  # zeros in a row; a few, as from rounded prices, leave a sound local maximum
 
 
-class StochasticVolatility(StateSpaceModel):
+class StochasticVolatility(StateSpaceModel, as_declared=True):
     """Noise whose log-variance `s_t` is a stationary autoregression::
 
         y_t = mean + scale exp(s_t / 2) N(0, 1)
@@ -48,6 +50,10 @@ class StochasticVolatility(StateSpaceModel):
         self.persistence = Bounded(lower=-1.0)
         self.variance = Variance()
         self.configure(values, frozen)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(self._known("approximate"))
 
     def distribution(self, *, inputs: Tensor | None = None, dt: Tensor | None = None) -> Linearized:
         check_use(self, inputs, dt)
@@ -81,7 +87,7 @@ class StochasticVolatility(StateSpaceModel):
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Gaussian:
         """The law of the volatility, over `[..., T]`, given all of `y`."""
-        return response.signal(self._distribution_for(y, inputs, dt), y, "stddev")
+        return response.signal(self._on_scale(y, inputs, dt)[0], y, "stddev")
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None

@@ -26,7 +26,7 @@ DESCRIPTIONS = {
 }
 
 
-class FadingSeasonal(Seasonal):
+class FadingSeasonal(Seasonal, as_declared=True):
     """A season that may be weak or absent.
 
     The first harmonic starts with variance `size`, not with the flat prior, so the data decide how

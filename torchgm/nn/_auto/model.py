@@ -14,6 +14,7 @@ from .._base import StateSpaceModel
 from .._checks import as_list, check_choice, check_count, check_data, check_steps
 from .._patterns import Seasonal
 from .._statistics import average
+from .._traits import Traits
 from . import candidates, parts
 from .backtest import Trial, backtest
 from .blend import Blend, BlendedForecast, Member
@@ -40,7 +41,7 @@ class Judgement(NamedTuple):
     members: list[Member]
 
 
-class Auto(StateSpaceModel):
+class Auto(StateSpaceModel, as_declared=True):
     """Several models of each series, whose forecasts are combined. `gm.fit_auto` fits one.
 
     The candidates are submodules. Their weights are no parameters: each forecast works them out
@@ -57,6 +58,7 @@ class Auto(StateSpaceModel):
     """
 
     suited: Tensor
+    traits = Traits("none")
 
     def __init__(
         self,
@@ -161,6 +163,11 @@ class Auto(StateSpaceModel):
                 model.num_series = chosen.num_series
         return chosen
 
+    def _forecast_at_ends(
+        self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, ends: Tensor, horizon: int
+    ) -> tuple[Gaussian, Tensor]:
+        return self._blend(y[:, :-horizon], horizon, inputs, ends), torch.ones_like(ends).bool()
+
     @property
     def _window(self) -> int:
         return max(_WINDOW, round(_CYCLES * max(self.periods, default=0)))
@@ -249,6 +256,21 @@ class Auto(StateSpaceModel):
                     laws[name][:, rows] = torch.stack([law.mean, law.stddev])
         shaped = {name: x.reshape(2, *y.shape).to(y) for name, x in laws.items()}
         return {name: Gaussian(mean, std[..., None]) for name, (mean, std) in shaped.items()}
+
+
+def tasks(model: Auto, y: Tensor, inputs: Tensor | None) -> list[Task]:
+    """What there is to fit, one candidate after another."""
+    return list(model._tasks(y, inputs))
+
+
+def verdict(
+    model: Auto, y: Tensor, inputs: Tensor | None, horizon: int, lengths: Tensor
+) -> dict[str, Tensor]:
+    """What the model makes of each series. No weight depends on the inputs to come."""
+    past = model._history(y, inputs, horizon)
+    weights, errors, _ = model._judge(past, horizon, lengths.to(y.device))
+    found = {"weight": weights, "error": errors, "outliers": past.outliers.sum((1, 2))}
+    return found | {"constant": past.constant, "intermittent": past.intermittent}
 
 
 def _mask(rows: Tensor, size: int) -> Tensor:
