@@ -3,6 +3,7 @@
 PYTHONPATH=RELEASE python tests/released/record.py RELEASE tests/released/NAME
 """
 
+import importlib.util
 import inspect
 import json
 import sys
@@ -21,10 +22,19 @@ def surface():
     results = [ssm.smooth(y), ssm.filter(y), ssm.forecast(y, 1), ssm.future_likelihoods(y)]
     named = {name: getattr(gm, name) for name in dir(gm)}
     named |= {f"nn.{name}": getattr(gm.nn, name) for name in gm.nn.__all__}
+    if hasattr(gm, "Linearized"):
+        counts = gm.GeneralizedLinear(torch.eye(1), lambda x: torch.distributions.Poisson(x.exp()))
+        near = gm.Linearized(gm.Gaussian(torch.zeros(1), torch.eye(1)), one, counts)
+        results += [near.smooth(y), near.forecast(y, 1)]
+    if importlib.util.find_spec("torchgm.lightning"):
+        lightning = importlib.import_module("torchgm.lightning")
+        named |= {f"lightning.{name}": getattr(lightning, name) for name in lightning.__all__}
     found = dict(named)
     for name, owner in (named | {type(x).__name__: x for x in results}).items():
         if not (inspect.ismodule(owner) or inspect.isfunction(owner)):
             foreign = {*dir(torch.nn.Module), *dir(Exception)} - {"forward"}
+            if name.startswith("lightning."):
+                foreign = set(dir(owner)) - vars(owner).keys()  # the rest is Lightning's own
             members = [x for x in dir(owner) if not x.startswith("_") and x not in foreign]
             found |= {f"{name}.{x}": inspect.getattr_static(owner, x) for x in members}
     return found
@@ -73,6 +83,8 @@ def modules():
 
 
 if __name__ == "__main__":
+    import fits
+
     release, out = map(Path, sys.argv[1:])
     out.mkdir(exist_ok=True)
     records = {
@@ -83,3 +95,4 @@ if __name__ == "__main__":
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
         (out / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     torch.save(modules(), out / "modules.pt")
+    fits.write(release, out / "fits.pkl.gz")

@@ -11,6 +11,8 @@ from tests.released import record
 HERE = Path(__file__).parent
 RELEASES = [path.parent for path in sorted(HERE.glob("*/signatures.json"))]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Only a model's methods make these, from arguments that no user can build.
+RESULTS = ("Filter", "Forecast", "Posterior", "ApproximatePosterior", "ApproximateForecast")
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
@@ -30,7 +32,8 @@ def test_every_call_still_fits(release):
     now = {name: record.parameters(thing) for name, thing in record.surface().items()}
     then = json.loads((release / "signatures.json").read_text())
     assert not then.keys() - now.keys()
-    assert not [name for name, x in then.items() if x is not None and not accepts(now[name], x)]
+    calls = {name: x for name, x in then.items() if x is not None and name not in RESULTS}
+    assert not [name for name, x in calls.items() if not accepts(now[name], x)]
 
 
 def test_every_setting_keeps_its_default(release):
@@ -45,6 +48,8 @@ def test_pickled_modules_open_and_agree(release):
         found = model(y, inputs=inputs)
         assert torch.allclose(found, value, rtol=1e-9, atol=0), name
         found.sum().backward()
-        assert all(x.grad is None or x.grad.isfinite().all() for x in model.parameters()), name
+        gradients = [x.grad for x in model.parameters() if x.requires_grad and x.numel()]
+        assert all(x is not None and x.isfinite().all() for x in gradients), name
+        assert any(x.any() for x in gradients), name
         ahead = None if inputs is None else torch.cat([inputs, inputs[:, :2]], 1)
         assert model.forecast(y, 2, inputs=ahead).observations.mean.isfinite().all(), name
