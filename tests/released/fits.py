@@ -75,7 +75,9 @@ def _fits(release, folder):
         yield "family", gm.fit(gm.nn.Structural(family="poisson"), one)
         yield "auto", gm.fit_auto(data, 3)
         yield "auto_run", run("model=auto")
-        inexact = run("model=local_level", "validation=4", "data.split=time", "trainer.max_epochs=2")
+        inexact = run(
+            "model=local_level", "validation=4", "data.split=time", "trainer.max_epochs=2"
+        )
         yield "validated_run", inexact
         # A pickle cannot hold a class of the user's own, so one of ours stands in for it.
         trained = sys.modules[type(inexact).__module__]
