@@ -47,7 +47,6 @@ class Gaussian:
 
     def __getitem__(self, index: Any) -> "Gaussian":
         """The laws at `index`, which is any index of a tensor of shape `batch_shape`."""
-        self._require_gaussian("indexing")
         batch, basis = self.batch_shape, self.flat_basis
         return Gaussian(
             select(self.mean, 1, batch, index),
@@ -65,6 +64,11 @@ class Gaussian:
     def event_shape(self) -> torch.Size:
         """`[d]`."""
         return self.mean.shape[-1:]
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether values are whole numbers, so that `log_prob` is that of a probability."""
+        return False
 
     @property
     def determined(self) -> Tensor:
@@ -112,12 +116,7 @@ class Gaussian:
             raise ValueError(f"a law with flat directions has no {what}")
 
     def _require_gaussian(self, what: str) -> None:
-        """A subclass with a density of its own holds only its moments in `mean` and `cov_sqrt`."""
-        if type(self).log_prob is not Gaussian.log_prob:
-            raise NotImplementedError(
-                f"{self} is not Gaussian, and has no {what}: use its mean, stddev, quantile or "
-                "rsample, or Gaussian(law.mean, law.cov_sqrt) for the same moments"
-            )
+        """`NonGaussian` raises here."""
 
     @as_written
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

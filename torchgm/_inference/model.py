@@ -212,7 +212,7 @@ class GaussMarkov(Distribution):
     def forecast(self, y: Tensor, horizon: int) -> Forecast:
         """The law of the steps after `y`. What varies in time must cover `T + horizon` steps."""
         expect_count("horizon", horizon)
-        return Forecast(self._snapshot(y, horizon), horizon)
+        return prediction.forecast(self._snapshot(y, horizon), horizon)
 
     @as_written
     def impute(self, y: Tensor) -> Gaussian:

@@ -1,6 +1,7 @@
 """The laws of what was not seen: the future, and gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from .._algebra.arrays import cat, eye, pad, vstack, widen
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._algebra.linalg import entrywise
+from .._algebra.predictive import Unsupported
 from .._algebra.steps import compose
 from .._algebra.transforms import anywhere, as_written
 from .._engines import diagnosis
@@ -21,6 +23,8 @@ from .deferred import Deferred, field, propagated
 from .moments import Moments
 from .posterior import Posterior
 from .results import Result
+
+Paths = Callable[[Sequence[int]], tuple[Tensor, Tensor]]
 
 
 def _last_law(request: Request) -> Gaussian:
@@ -44,47 +48,60 @@ def _last_law(request: Request) -> Gaussian:
     return filtering.without_absent(filtering.run(request)[1][-1].last)
 
 
-class Forecast(Result):
+class Forecast:
     """The law of the next `H` steps, given `y`.
 
-    Attributes:
-        states: The law of each future state, over `[..., H]`.
+    Args:
+        states: The law of each future state, over `[..., H]`, or None if there are no states.
         observations: The law of each future observation, its noise included, over `[..., H]`.
+        paths: Does the work of `rsample`, if there are joint paths.
     """
 
-    def __init__(self, request: Request, horizon: int) -> None:
-        """`request` ends in `horizon` missing steps, through which the filter only predicts."""
-        super().__init__(request.batch, request.problem.y.dtype)
-        try:
-            self._last = _last_law(
-                request._replace(problem=request.problem.window(slice(-horizon)))
-            )
-            future = cast(request.problem.window(slice(-horizon, None)), self._last.mean.dtype)
-            self._horizon, self._future = horizon, filtering.going_on(future, self._last)
-            _, stretches = filtering.run(request._replace(problem=self._future))
-        except NumericalError:
-            diagnosis.check_finite(request.problem)  # which counts the steps from the first
-            raise
-        x = filtering.without_absent(paths.joined([stretch.states for stretch in stretches]))
-        self.states = self._law(x, horizon)
-        self.observations = self._law(
-            propagated(x, cast(future, x.mean.dtype).observation()), horizon
-        )
-        free = ~self.observations.determined
-        if anywhere(free):
-            diagnosis.warn_undetermined(free.flatten(-2).any(-1), "its variance is infinite")
+    def __init__(
+        self, states: Gaussian | None, observations: Gaussian, paths: Paths | None = None
+    ) -> None:
+        self.observations, self._paths = observations, paths
+        if states is not None:
+            self.states = states
 
     def __repr__(self) -> str:
-        return f"Forecast(states={self.states}, observations={self.observations})"
+        states = f"states={self.states}, " if hasattr(self, "states") else ""
+        return f"Forecast({states}observations={self.observations})"
 
     @as_written
     def rsample(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """Joint paths of states, `[*sample_shape, ..., H, n]`, and of observations."""
-        sampler = paths.Sampler(sample_shape, self._batch, self._horizon)
-        last = Gaussian(self._last.mean, entrywise(self._last.cov_sqrt), self._last.flat_basis)
-        x = sampler.states(last, self._future.transition())
-        y = sampler.observations(x, self._future.observation())
-        return sampler.public(x).to(self._dtype), sampler.public(y).to(self._dtype)
+        if self._paths is None:
+            raise Unsupported("this forecast has no joint paths: use observations.rsample()")
+        return self._paths(sample_shape)
+
+
+def forecast(request: Request, horizon: int) -> Forecast:
+    """`request` ends in `horizon` missing steps, through which the filter only predicts."""
+    try:
+        last = _last_law(request._replace(problem=request.problem.window(slice(-horizon))))
+        future = cast(request.problem.window(slice(-horizon, None)), last.mean.dtype)
+        ahead = filtering.going_on(future, last)
+        _, stretches = filtering.run(request._replace(problem=ahead))
+    except NumericalError:
+        diagnosis.check_finite(request.problem)  # which counts the steps from the first
+        raise
+    x = filtering.without_absent(paths.joined([stretch.states for stretch in stretches]))
+    y, dtype = propagated(x, cast(future, x.mean.dtype).observation()), request.problem.y.dtype
+    states, observations = (Result(request.batch, dtype)._law(law, horizon) for law in (x, y))
+    if anywhere(free := ~observations.determined):
+        diagnosis.warn_undetermined(free.flatten(-2).any(-1), "its variance is infinite")
+    return Forecast(states, observations, partial(_draw, last, ahead, request.batch, dtype))
+
+
+def _draw(
+    last: Gaussian, ahead: Problem, batch: torch.Size, dtype: torch.dtype, shape: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    sampler = paths.Sampler(shape, batch, ahead.y.shape[-2])
+    last = Gaussian(last.mean, entrywise(last.cov_sqrt), last.flat_basis)
+    x = sampler.states(last, ahead.transition())
+    y = sampler.observations(x, ahead.observation())
+    return sampler.public(x).to(dtype), sampler.public(y).to(dtype)
 
 
 def impute(request: Request) -> Gaussian:

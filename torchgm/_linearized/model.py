@@ -12,9 +12,10 @@ from .._algebra.errors import expect_axes, expect_count
 from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
+from .._inference.prediction import Forecast
 from .laws import GeneralizedLinear, NonlinearGaussian
 from .predictive import response
-from .predictive.forecast import ApproximateForecast, simulate
+from .predictive.forecast import forecast, simulate
 from .predictive.posterior import ApproximatePosterior
 from .solver import importance, mode_problem
 from .solver.family import FamilyTerm
@@ -121,11 +122,15 @@ class Linearized:
         return ApproximatePosterior(posterior, value, search.iterations, y.dtype)
 
     @as_written
-    def forecast(self, y: Tensor, horizon: int) -> ApproximateForecast:
-        """The law of the steps after `y`. What varies in time must cover `T + horizon` steps."""
+    def forecast(self, y: Tensor, horizon: int) -> Forecast:
+        """The law of the steps after `y`. What varies in time must cover `T + horizon` steps.
+
+        Its states are those of the linearised model, and a family is mixed over the signal. From
+        the first step ahead, its paths follow the true model.
+        """
         expect_count("horizon", horizon)
         posed = self._pose(y, horizon)
-        return ApproximateForecast(posed, self._solve(posed, None)[1], horizon)
+        return forecast(posed, self._solve(posed, None)[1], horizon)
 
     @as_written
     def signal(self, y: Tensor) -> Gaussian:
@@ -146,7 +151,7 @@ class Linearized:
         expect_count("num_steps", num_steps)
         like = self._frame.observation.matrix
         posed = self._pose(like.new_full((num_steps, like.shape[-2]), torch.nan))
-        return simulate(posed, posed.initial, num_steps, sample_shape, self.prior_on == "x1")
+        return simulate(posed, posed.initial, num_steps, self.prior_on == "x1", sample_shape)
 
     def _pose(self, y: Tensor, horizon: int = 0) -> Posed:
         if transformed():

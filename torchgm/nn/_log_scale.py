@@ -1,6 +1,7 @@
 """Results on the scale `log(y + shift)`, brought back to that of `y`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .._algebra.conventions import select, takes_value
 from .._algebra.gaussian import Gaussian
+from .._algebra.predictive import NonGaussian
 from .._inference.prediction import Forecast
 
 
@@ -24,12 +26,8 @@ def logarithm(y: Tensor) -> Tensor:
     return y.masked_fill(missing, 1).log().masked_fill(missing, torch.nan)
 
 
-class LogNormal(Gaussian):
-    """The law of `exp(z) - shift`, for a Gaussian `z` of size one.
-
-    It stands in for a `Gaussian`: `mean` and `cov_sqrt` are its moments, and its quantiles, draws
-    and density are its own.
-    """
+class LogNormal(NonGaussian):
+    """The law of `exp(z) - shift`, for a Gaussian `z` of size one."""
 
     __slots__ = ("_log", "_shift")
 
@@ -38,9 +36,6 @@ class LogNormal(Gaussian):
         size = (log.mean + variance / 2).exp()
         super().__init__(size - shift, (size * variance.expm1().sqrt())[..., None], log.flat_basis)
         self._log, self._shift = log, shift
-
-    def __repr__(self) -> str:
-        return f"LogNormal(mean={list(self.mean.shape)})"
 
     def __getitem__(self, index: Any) -> "LogNormal":
         shift = self._shift
@@ -65,12 +60,12 @@ class LogForecast(Forecast):
     """A forecast whose observations are in the data's units. Its states stay on the log scale."""
 
     def __init__(self, log: Forecast, shift: Tensor | float = 0.0) -> None:
-        self._log, self._shift = log, shift
-        self.states, self.observations = log.states, LogNormal(log.observations, shift)
+        super().__init__(log.states, LogNormal(log.observations, shift), partial(_exp, log, shift))
 
-    def rsample(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
-        states, z = self._log.rsample(sample_shape)
-        return states, z.exp() - self._shift
+
+def _exp(log: Forecast, shift: Tensor | float, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    states, z = log.rsample(shape)
+    return states, z.exp() - shift
 
 
 def as_terms(factors: Mapping[str, Gaussian], shift: Tensor | float = 0.0) -> dict[str, Gaussian]:

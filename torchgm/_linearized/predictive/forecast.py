@@ -1,6 +1,7 @@
 """Forecasts and simulations on the scale of the data."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,43 +19,18 @@ from .mixture import Mixture
 from .tails import warn_of_overreach
 
 
-class ApproximateForecast(Forecast):
-    """The law of the next `H` steps, given `y`.
-
-    Attributes:
-        states: The law of each future state in the linearised model, over `[..., H]`.
-        observations: The law of each future observation, over `[..., H]`. For a family it is
-            the family mixed over the signal, so the quantiles of counts are whole numbers.
-    """
-
-    def __init__(self, posed: Posed, model: StandIn, horizon: int) -> None:
-        """`posed` ends in `horizon` missing steps."""
-        self._posed, self._horizon = posed, horizon
-        linear = model.ssm.forecast(model.y[..., :-horizon, :], horizon)
-        warn_of_overreach(model, last_only=True)
-        self._first = linear.states
-        self.states = cast(linear.states, posed.dtype)
-        law = posed.observation
-        if isinstance(law, GeneralizedLinear):
-            signal = signal_law(law, linear.states, slice(-horizon, None))
-            self.observations: Gaussian = Mixture(law.family, signal, posed.y, posed.dtype)
-        else:
-            self.observations = cast(linear.observations, posed.dtype)
-
-    def __repr__(self) -> str:
-        return f"ApproximateForecast(states={self.states}, observations={self.observations})"
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
-        """Joint paths of states, `[*sample_shape, ..., H, n]`, and of observations.
-
-        From the first step ahead they follow the true model, not its linearisation. Observations
-        are differentiable if the family's draws are.
-        """
-        mean, L, basis = self._first._parts()
-        first = Gaussian(
-            mean[..., 0, :], L[..., 0, :, :], None if basis is None else basis[..., 0, :, :]
-        )
-        return simulate(self._posed, first, self._horizon, sample_shape, True)
+def forecast(posed: Posed, model: StandIn, horizon: int) -> Forecast:
+    """`posed` ends in `horizon` missing steps, and `model` is its stand-in at the mode."""
+    linear, law = model.ssm.forecast(model.y[..., :-horizon, :], horizon), posed.observation
+    warn_of_overreach(model, last_only=True)
+    observations: Gaussian
+    if isinstance(law, GeneralizedLinear):
+        signal = signal_law(law, linear.states, slice(-horizon, None))
+        observations = Mixture(law.family, signal, posed.y, posed.dtype)
+    else:
+        observations = cast(linear.observations, posed.dtype)
+    paths = partial(simulate, posed, linear.states[..., 0], horizon, True)
+    return Forecast(cast(linear.states, posed.dtype), observations, paths)
 
 
 def signal_law(law: GeneralizedLinear, states: Gaussian, steps: slice) -> Gaussian:
@@ -72,7 +48,7 @@ def _signal_map(law: GeneralizedLinear) -> LinearGaussian:
 
 
 def simulate(
-    posed: Posed, first: Gaussian, count: int, sample_shape: Sequence[int], on_first: bool
+    posed: Posed, first: Gaussian, count: int, on_first: bool, sample_shape: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """The last `count` steps. `first` is the law of their first state, or of the one before."""
     T, law = posed.y.shape[-2], posed.observation

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from typing import Any
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch import distributions as D
 from torch.nn.functional import pad
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 from ..._algebra.arrays import row_norms
 from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
+from ..._algebra.predictive import NonGaussian
 from ..laws import Family
 from ..solver.densities import unchecked
 
@@ -46,16 +48,10 @@ def _distribution_functions() -> dict[type, tuple[tuple[str, ...], Callable[...,
 
 
 @cache
-def hermite() -> tuple[Tensor, Tensor]:
-    """Nodes and weights for a standard normal, from the recurrence's matrix."""
-    with torch.inference_mode(False):
-        band = torch.arange(1, 48, dtype=torch.float64, device="cpu").sqrt().diag(1)
-        nodes = torch.linalg.eigvalsh(band + band.mT)
-        # The eigenvectors would lose the small weights, on which the mean of `exp(s)` rests.
-        before, value = torch.zeros_like(nodes), torch.ones_like(nodes)
-        for k in range(1, len(nodes)):
-            before, value = value, (nodes * value - math.sqrt(k - 1) * before) / math.sqrt(k)
-        return nodes, 1 / (len(nodes) * value.square())
+def hermite() -> list[tuple[float, float]]:
+    """Nodes and weights for a standard normal."""
+    nodes, weights = hermegauss(48)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
 
 
 def centre_of(law: D.Distribution) -> str:
@@ -63,11 +59,8 @@ def centre_of(law: D.Distribution) -> str:
     return "loc" if isinstance(law, D.StudentT | D.Cauchy) else "mean"
 
 
-class Mixture(Gaussian):
-    """The law of each entry of `y ~ family(s)`, for a Gaussian signal `s`.
-
-    It stands in for a `Gaussian`: `mean` and `cov_sqrt` hold the moments of each entry, and its
-    quantiles, draws and density are its own. Entries are taken one by one.
+class Mixture(NonGaussian):
+    """The law of each entry of `y ~ family(s)`, for a Gaussian signal `s`, taken one by one.
 
     Args:
         signal: Over the last few of the steps that the family covers, `[..., H]`.
@@ -79,7 +72,7 @@ class Mixture(Gaussian):
         self._known = signal.determined
         self._centre = signal.mean.where(self._known, 1)
         self._spread = row_norms(signal.cov_sqrt).where(self._known, 0)
-        nodes, weights = (x.to(like) for x in hermite())
+        nodes, weights = like.new_tensor(hermite()).unbind(-1)
         try:
             means, variances = self._at_nodes(nodes, (centre_of(self._probe), "variance"))
         except NotImplementedError:
@@ -110,7 +103,6 @@ class Mixture(Gaussian):
 
     @property
     def is_discrete(self) -> bool:
-        """Whether values are whole numbers."""
         return bool(self._probe.support and self._probe.support.is_discrete)
 
     def _at_nodes(self, nodes: Tensor, names: Sequence[str]) -> list[Tensor]:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._algebra.arrays import matvec
-from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
+from ..._algebra.predictive import NonGaussian
 from ..._engines.chain import cast
 from ..laws import Family, GeneralizedLinear
 from ..solver.densities import unchecked
@@ -22,25 +22,19 @@ if TYPE_CHECKING:
 _NODES = 129  # a residual needs few digits
 
 
-class Response(Gaussian):
-    """The law of a family's mean, or of another moment, for a Gaussian signal.
-
-    It stands in for a `Gaussian`. The moment must be monotone in the signal.
-    """
+class Response(NonGaussian):
+    """The law of a family's mean, or another moment that is monotone in its Gaussian signal."""
 
     def __init__(self, family: Family, signal: Gaussian, moment: str, dtype: torch.dtype) -> None:
         self._family, self._signal, self._moment = family, signal, moment
         centre, spread = signal.mean, signal.stddev
         at_centre = self._at(centre)
         mean = square = torch.zeros_like(centre)
-        for node, weight in zip(*(x.tolist() for x in hermite()), strict=True):
+        for node, weight in hermite():
             change = self._at(centre + node * spread) - at_centre
             mean, square = mean + weight * change, square + weight * change.square()
         stddev = (square - mean.square()).clamp(min=0).sqrt()
         super().__init__((at_centre + mean).to(dtype), stddev.diag_embed().to(dtype))
-
-    def __repr__(self) -> str:
-        return f"Response(mean={list(self.mean.shape)})"
 
     def _at(self, signal: Tensor) -> Tensor:
         with unchecked():
@@ -54,10 +48,6 @@ class Response(Gaussian):
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self._at(self._signal.rsample(sample_shape)).to(self.mean.dtype)
-
-    @takes_value
-    def log_prob(self, x: Tensor) -> Tensor:
-        raise NotImplementedError("the signal on the scale of the data has no density here")
 
 
 def signal(ssm: "Linearized", y: Tensor, moment: str = "mean") -> Gaussian:

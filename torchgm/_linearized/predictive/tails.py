@@ -35,7 +35,7 @@ def overreach(model: StandIn) -> Tensor:
     if not (spread > _WIDE).any():
         return nowhere
     loss = side.value - side.weight * spread.square() / 2
-    for node, weight in zip(*(x.tolist() for x in hermite()), strict=True):
+    for node, weight in hermite():
         loss = loss - weight * side.term.log_density(side.signal + node * spread)
     return (spread > _WIDE) & ~(loss <= _LOSS)
 

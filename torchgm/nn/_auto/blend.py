@@ -1,13 +1,13 @@
 """The law of a combined forecast."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
+from ..._algebra.predictive import NonGaussian
 from ..._inference.prediction import Forecast
 from .history import in_units
 
@@ -29,11 +29,10 @@ class Member(NamedTuple):
         return in_units(self.mean + score * self.std, self.shift)
 
 
-class Blend(Gaussian):
+class Blend(NonGaussian):
     """Each quantile is the weighted mean of the members', stretched by how far they disagree.
 
-    It stands in for a `Gaussian`: `mean` and `cov_sqrt` are its moments, and its quantiles and
-    draws are its own. The masks broadcast against `[..., H, 1]`.
+    The masks broadcast against `[..., H, 1]`.
 
     Args:
         floored: Where values below zero become zero.
@@ -68,9 +67,6 @@ class Blend(Gaussian):
         mean = (middle + first).where(~skewed, middle.maximum(std / 100))
         super().__init__(mean.to(dtype), std[..., None].to(dtype))
 
-    def __repr__(self) -> str:
-        return f"Blend(mean={list(self.mean.shape)})"
-
     def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:
         zero = torch.zeros_like(self._middle)
         return self._transform(Gaussian(zero, zero[..., None] + 1).quantile(p))
@@ -78,10 +74,6 @@ class Blend(Gaussian):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws of each step by itself, not paths."""
         return self._transform(self._middle.new_empty(*sample_shape, *self.mean.shape).normal_())
-
-    @takes_value
-    def log_prob(self, x: Tensor) -> NoReturn:
-        raise ValueError("a combined forecast has quantiles and moments, but no density")
 
     def _average(self, score: Tensor | float) -> Tensor:
         terms = [member.weight * member.at(score) for member in self._members]
@@ -101,7 +93,7 @@ class Blend(Gaussian):
                 x.expand_as(values)[skewed] for x in (self.mean, self.stddev, self._whole)
             )
             found = _gamma_quantile(mean.double(), std.double(), torch.special.ndtr(scores[skewed]))
-            values[skewed] = found.round().where(whole, found)
+            values[skewed] = found.round().where(whole, found).to(values)
         return values.to(self.mean.dtype)
 
 
@@ -109,21 +101,11 @@ class BlendedForecast(Forecast):
     """A forecast of the observations alone: the candidates have no states in common."""
 
     def __init__(self, observations: Blend) -> None:
-        self.observations = observations
-
-    def __repr__(self) -> str:
-        return f"Forecast(observations={self.observations})"
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> NoReturn:
-        raise ValueError("a combined forecast has no joint paths: use observations.rsample()")
+        super().__init__(None, observations)
 
 
 def _gamma_quantile(mean: Tensor, std: Tensor, p: Tensor) -> Tensor:
-    """By bisection. What lies below a trillionth of the range is zero."""
-    shape, scale = (mean / std).square(), std.square() / mean
-    low, high = torch.zeros_like(shape), shape + 10 * shape.sqrt() + 40
-    for _ in range(40):
-        middle = (low + high) / 2
-        below = torch.special.gammainc(shape, middle) < p
-        low, high = middle.where(below, low), high.where(below, middle)
-    return low * scale
+    from scipy.special import gammaincinv  # slow to import
+
+    found = gammaincinv((mean / std).square().numpy(force=True), p.numpy(force=True))
+    return torch.from_numpy(found).to(mean) * std.square() / mean

@@ -1,12 +1,16 @@
 """One candidate's account of the past, in the data's units and under names that all share."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._algebra.arrays import widen
+from ..._algebra.conventions import select, takes_value
 from ..._algebra.gaussian import Gaussian
+from ..._algebra.predictive import NonGaussian
 from .._additive import Additive
 from .._log_scale import LogNormal, as_terms
 from .history import Scale
@@ -14,17 +18,37 @@ from .history import Scale
 Describer = Callable[[Additive, Scale], dict[str, Gaussian]]
 
 
-class Floored(Gaussian):
-    """A Gaussian whose mean and quantiles do not go below `floor`, which may be `-inf`."""
+class Floored(NonGaussian):
+    """The law of `max(x, floor)`, for a Gaussian `x` of size one. `floor` may be `-inf`."""
 
     __slots__ = ("_floor", "_law")
 
     def __init__(self, law: Gaussian, floor: Tensor) -> None:
-        super().__init__(law.mean.maximum(floor), law.cov_sqrt)
-        self._law, self._floor = law, floor
+        std = law.stddev
+        z = ((law.mean - floor) / std).nan_to_num(40).clamp(-40, 40).where(std.isfinite(), 40)
+        above, below = ((x / math.sqrt(2)).erfc() / 2 for x in (-z, z))
+        density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
+        lift = (density - z.abs() * above.minimum(below)).clamp(min=0)
+        share = above * (1 + z.square() * below) + density * (z * (below - above) - density)
+        mean = law.mean.maximum(floor) + (std * lift).where(lift > 0, 0)
+        super().__init__(mean, (std * share.clamp(min=0).sqrt())[..., None])
+        self._law, self._floor = law, floor.expand_as(mean)
+
+    def __getitem__(self, index: Any) -> "Floored":
+        return Floored(self._law[index], select(self._floor, 1, self.batch_shape, index))
 
     def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:
         return self._law.quantile(p).maximum(self._floor)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self._law.rsample(sample_shape).maximum(self._floor)
+
+    @takes_value
+    def log_prob(self, x: Tensor) -> Tensor:
+        """A density above the floor, and a probability on it."""
+        z = ((self._floor - self._law.mean) / self._law.stddev).nan_to_num(math.inf)
+        rest = torch.special.log_ndtr(z).where(x == self._floor, -math.inf)
+        return self._law.log_prob(x).where((x > self._floor)[..., 0], rest[..., 0])
 
 
 def signal(model: Additive, scale: Scale) -> dict[str, Gaussian]:
