@@ -16,6 +16,7 @@ LAYERS = [
     "_reading",
     "_reports",
     "_fitting",
+    "testing",
     "_forecasting",
     "lightning",
     "_training",
