@@ -63,7 +63,7 @@ def pick(request, monkeypatch):
     for name, value in changes.items():
         monkeypatch.setattr(launch, name, value)
     vars(launch._kept).clear()
-    monkeypatch.setattr(GaussMarkov, "_snapshot", GaussMarkov._posed)  # copies have no guards
+    monkeypatch.setattr(GaussMarkov, "_snapshot", GaussMarkov._request)  # copies have no guards
     return choice
 
 

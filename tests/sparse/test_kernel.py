@@ -215,7 +215,7 @@ def test_singular_noise_is_refused():
 def test_predictions(seed):
     p = sparse_case(seed, batch=(4,) if seed % 2 else (), T=9)
     posed = build(p)._request(p["y"])
-    mean, std, sound = engine.predict(posed.problem, posed.batch)
+    mean, std, sound = engine.laws(posed.problem, posed.batch, last=False)
     expected = oracle.filter(p, lag=1)
     free = expected.y_free[..., 0]
     assert sound.all() and torch.equal(std[..., 0].isinf(), free)
@@ -230,7 +230,7 @@ def test_predictions(seed):
 def test_the_last_law(seed):
     p = sparse_case(seed, batch=(4,) if seed % 2 else (), T=9) if seed else seasonal(noise=0.0)
     posed = build(p)._request(p["y"])
-    mean, factor, sound = engine.last_law(posed.problem, posed.batch)
+    mean, factor, sound = engine.laws(posed.problem, posed.batch, last=True)
     means, covs, _ = oracle.smooth(p)
     assert sound.all()
     assert_close((mean, factor @ factor.mT), (means[..., -1, :], covs[..., -1, :, :]))

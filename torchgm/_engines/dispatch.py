@@ -1,35 +1,74 @@
-"""Chooses an engine, and moves on to a safer one where its result cannot be trusted."""
+"""Chooses among all recursions, and moves on to a safer one where a result cannot be trusted.
 
+Each choice goes, with its reason, to the logger "torchgm.dispatch" at the level DEBUG.
+"""
+
+import logging
 import math
+import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import torch
+from torch import Tensor
 
 from .._algebra.errors import NumericalError
-from .._algebra.transforms import anywhere, transformed
+from .._algebra.transforms import anywhere, differentiated, transformed
 from . import diagnosis
 from .chain import Chain, cast
 from .plain import blind_spot, parallel, sequential
 from .plain.backward_forward import BackwardForward
-from .problem import NO_GRADIENT, Problem, Unavailable
-from .risk import HARMLESS, HOPELESS, exceeds, grew
+from .problem import (
+    NO_GRADIENT,
+    Engine,
+    Evaluated,
+    Filtered,
+    Moving,
+    Problem,
+    Smoothed,
+    SparseLaws,
+    Started,
+    Unavailable,
+)
+from .risk import HARMLESS, HOPELESS, exceeds, grew, narrows_far
 
 ENGINES = ("auto", "compiled", "sequential", "parallel")
 SEQUENTIAL, PARALLEL = BackwardForward(sequential), BackwardForward(parallel)
 
-Engine = Any  # see `problem.py`
-Task = Callable[[Engine, Problem], Any]
+MANY_STATES = 12  # from here on, the sparse kernel is the quickest way to the last state's law
+UNROLLED_ROWS = 7  # states and observations. More gain little, and take long to compile
+UNROLLED_SERIES, UNROLLED_STEPS = 4, 4000  # the fewest that pay; the steps are over all series
+
+R = TypeVar("R")
+Judged = TypeVar("Judged", bound=Evaluated | Smoothed | Started, covariant=True)
+
+_log = logging.getLogger("torchgm.dispatch")
+
+
+def _chose(path: str, reason: str, *values: object) -> None:
+    if _log.isEnabledFor(logging.DEBUG):
+        _log.debug("%s: %s", path, reason % values, stacklevel=2)
+
+
+class _SquareRoot(Engine, Protocol):
+    def last_law(self, problem: Problem, batch: torch.Size) -> Started: ...
+
+
+class _Sparse(Engine, Protocol):
+    def is_quicker(self, problem: Problem, series: int) -> bool: ...
+
+    def laws(self, problem: Problem, batch: torch.Size, last: bool) -> SparseLaws | None: ...
 
 
 @cache
-def _compiled() -> Engine:
+def _kernels() -> tuple[_SquareRoot, _Sparse]:
     try:
         from . import compiled  # LLVM is slow to import
+        from .compiled.sparse import engine as sparse
     except (ImportError, OSError) as error:
         raise Unavailable(f"its code does not load ({type(error).__name__}: {error})") from error
-    return compiled
+    return compiled, sparse
 
 
 _warned: set[str] = set()
@@ -55,10 +94,13 @@ class Request(NamedTuple):
     def torch_engine(self) -> BackwardForward:
         """The engine for what must run in torch."""
         if self.engine in ("sequential", "parallel"):
+            _chose(self.engine, "it was asked for")
             return SEQUENTIAL if self.engine == "sequential" else PARALLEL
         # On a CPU a scan does more arithmetic, to save the overhead of many small operations.
-        small = self.batch.numel() * sum(self.problem.C.shape[-2:]) ** 2 < 30_000
-        return PARALLEL if small or not self.problem.y.is_cpu else SEQUENTIAL
+        size, y = self.batch.numel() * sum(self.problem.C.shape[-2:]) ** 2, self.problem.y
+        scan, reason = size < 30_000 or not y.is_cpu, "no kernel serves; %d entries a step on %s"
+        _chose("parallel" if scan else "sequential", reason, size, y.device)
+        return PARALLEL if scan else SEQUENTIAL
 
     def in_torch(self) -> "Request":
         """The same, for `torch_engine` alone."""
@@ -68,17 +110,6 @@ class Request(NamedTuple):
         """Whether the kernel is to be tried."""
         wanted = self.engine in ("auto", "compiled") and self.problem.y.is_cpu
         return wanted and not (transformed() or 0 in self.batch)
-
-    def run(self, task: Task) -> tuple[Any, Engine]:
-        """The result on the engine that was asked for, or in torch if the kernel cannot serve."""
-        if self.may_compile():
-            try:
-                engine = _compiled()
-                return task(engine, self.problem), engine
-            except Unavailable as reason:
-                give_way(self.engine, reason)
-        diagnosis.check(self.problem, self.batch)
-        return task(self.torch_engine(), self.problem), self.torch_engine()
 
     def widened(self) -> "Request | None":
         """The same in float64, or None if it is already, or the device has no float64."""
@@ -92,15 +123,36 @@ class Request(NamedTuple):
         return Chain.of(self.problem, self.batch)
 
 
-class TrustedResult(NamedTuple):
+class TrustedResult(NamedTuple, Generic[Judged]):
     """A result that can be trusted, and how it came about."""
 
-    result: Any  # an Evaluated or a Smoothed
+    result: Judged
     engine: Engine
     request: Request  # in float64, if float32 was not enough
 
 
-def _lost_rank(request: Request, engine: Engine, undetermined: torch.Tensor) -> bool:
+Task = Callable[[Engine, Problem], R]
+
+
+def _run(request: Request, task: Task[R], likelihood: bool = False) -> tuple[R, Engine]:
+    """The result on the engine that was asked for, or in torch if no kernel can serve."""
+    problem = request.problem
+    if request.may_compile():
+        try:
+            square_root, sparse = _kernels()
+            if likelihood and sparse.is_quicker(problem, request.batch.numel()):
+                _chose("sparse kernel", "the transition is constant, and sparse or small")
+                return task(sparse, problem), sparse
+            _chose("square-root kernel", "engine=%r on the CPU", request.engine)
+            return task(square_root, problem), square_root
+        except Unavailable as reason:
+            give_way(request.engine, reason)
+    diagnosis.check(problem, request.batch)
+    engine = request.torch_engine()
+    return task(engine, problem), engine
+
+
+def _lost_rank(request: Request, engine: Engine, undetermined: Tensor) -> bool:
     """Whether the first data determine more than all of them do: rounding has lost a direction."""
     y, n = request.problem.y, request.problem.Phi.shape[-1]
     early = (~y.isnan()).any(-1, keepdim=True).cumsum(-2) <= 2 * n
@@ -109,16 +161,17 @@ def _lost_rank(request: Request, engine: Engine, undetermined: torch.Tensor) -> 
     return fewer is None or anywhere(fewer < undetermined)
 
 
-def solve(request: Request, task: Task) -> TrustedResult:
+def _solve(request: Request, task: Task[Judged], likelihood: bool) -> TrustedResult[Judged]:
     """Run `task` on the first of these that is sound: as asked, in float64, by a forward filter."""
-    problem, (result, engine) = request.problem, request.run(task)
+    problem, (result, engine) = request.problem, _run(request, task, likelihood)
     if result.undetermined is None and not exceeds(result.risk, HARMLESS[problem.y.dtype]):
         return TrustedResult(result, engine, request)
 
     if not isinstance(engine, BackwardForward) and not result.risk.isfinite().all():
         diagnosis.check(problem, request.batch)
     if wide := request.widened():
-        return solve(wide, task)
+        _chose("float64", "float32 leaves too few digits, or a flat direction free")
+        return _solve(wide, task, likelihood)
     if grew(result.risk, request.chain()) or (
         result.undetermined is not None and _lost_rank(request, engine, result.undetermined)
     ):
@@ -126,14 +179,94 @@ def solve(request: Request, task: Task) -> TrustedResult:
         # A long gap before the data costs a forward filter more digits than it does this one.
         sound = result.undetermined is None and not exceeds(result.risk, HOPELESS[problem.y.dtype])
         if not (sound and anywhere(forward.risk.amax() > result.risk.amax())):
+            _chose("forward filter", "a mode grows, and the backward recursion is blind to it")
             engine, result = blind_spot, forward
     diagnosis.check_result(result.value)
     if engine is blind_spot:
-        require_digits(result.risk, problem.y.dtype)
+        _require_digits(result.risk, problem.y.dtype)
     return TrustedResult(result, engine, request)
 
 
-def require_digits(conditioning: torch.Tensor, dtype: torch.dtype) -> None:
+def log_likelihood(
+    request: Request, wanted: tuple[bool, ...], moving: Moving
+) -> TrustedResult[Evaluated]:
+    """The value, with a pullback if the gradient in any field is `wanted`."""
+    batch = request.batch
+    return _solve(request, lambda engine, x: engine.log_likelihood(x, batch, wanted, moving), True)
+
+
+def smooth(request: Request) -> TrustedResult[Smoothed | Started]:
+    """The smoothed laws. Under autograd their transitions too, which then cost little more."""
+    autograd = differentiated(*request.problem)
+    trusted = _solve(request, lambda engine, x: engine.smooth(x, request.batch, autograd), False)
+    if autograd and isinstance(trusted.result, Started) and trusted.result.undetermined is not None:
+        _chose("plain torch", "no kernel differentiates a free direction as it turns")
+        return smooth(request.in_torch())
+    return trusted
+
+
+def filter(request: Request) -> tuple[Filtered | Started, Request]:
+    """The filtered laws under a proper prior, and the request that gave them."""
+    result, _ = _run(request, lambda engine, problem: engine.filter(problem, request.batch))
+    unsound, problem = exceeds(result.risk, sys.float_info.max), request.problem
+    if isinstance(result, Filtered):
+        if unsound:
+            diagnosis.check_result(result.log_likelihoods.sum(-1))
+    elif unsound:
+        _chose("plain torch", "the kernel met a number that is not finite, and cannot say which")
+        return filter(request.in_torch())
+    elif differentiated(*problem) and narrows_far(result.known["variance"], problem):
+        _chose("float64 or plain torch", "a variance narrows too far for the kernel's gradient")
+        return filter(request.widened() or request.in_torch())
+    return result, request
+
+
+def sparse_laws(request: Request, what: Literal["predictions", "last law"]) -> SparseLaws | None:
+    """Under no gradient, from the sparse kernel, if that serves any of the series."""
+    problem = request.problem
+    if not request.may_compile() or differentiated(*problem):
+        return None
+    if what == "last law" and (problem.Phi.shape[-1] < MANY_STATES or problem.flat_basis is None):
+        return None
+    try:
+        _, sparse = _kernels()
+        found = sparse.laws(problem, request.batch, what == "last law")
+    except (Unavailable, OSError):  # the usual way says why
+        return None
+    if found is None or not found.sound.any():
+        return None
+    _chose("sparse kernel", "it gives the %s without a factor for each step", what)
+    return found
+
+
+def smoothed_last_law(request: Request) -> tuple[Started, Request] | None:
+    """That of `x_T` from the kernel's smoother, if it is sound, and the request that gave it."""
+    if not request.may_compile():
+        return None
+    wide = request.widened() or request  # the rank decisions need the digits
+    try:
+        square_root, _ = _kernels()
+        result = square_root.last_law(wide.problem, wide.batch)
+    except Unavailable:  # the filter says why
+        return None
+    if result.undetermined is not None or exceeds(result.risk, HARMLESS[torch.float64]):
+        return None
+    _chose("square-root kernel", "under a flat prior its smoother is quicker than any filter")
+    return result, wide
+
+
+def unrolls(engine: str, tensors: dict[str, Tensor], steps: int) -> bool:
+    """Whether the unrolled programs serve these tensors, and over so many steps pay."""
+    y, widest = tensors["y"], max(x.shape[-1] for x in tensors.values())
+    series, rows = y.shape[:-2].numel(), max(y.shape[-1] + tensors["mean"].shape[-1], widest)
+    pays = rows <= UNROLLED_ROWS and series >= UNROLLED_SERIES and series * steps >= UNROLLED_STEPS
+    suits = pays and engine in ("auto", "compiled") and y.is_cpu
+    if suits:
+        _chose("unrolled programs", "%d series of %d rows, over %d steps", series, rows, steps)
+    return suits
+
+
+def _require_digits(conditioning: Tensor, dtype: torch.dtype) -> None:
     """Raise where even the forward filter has too few digits left."""
     lost = ~(conditioning <= HOPELESS[dtype])
     if anywhere(lost):
@@ -144,7 +277,7 @@ def require_digits(conditioning: torch.Tensor, dtype: torch.dtype) -> None:
         )
 
 
-def require_backward(request: Request, risks: torch.Tensor, what: str) -> None:
+def require_backward(request: Request, risks: Tensor, what: str) -> None:
     """Raise for a result that only the backward recursion has, where that is blind."""
     if grew(risks, request.chain(), HOPELESS):
         raise NumericalError(
@@ -154,7 +287,7 @@ def require_backward(request: Request, risks: torch.Tensor, what: str) -> None:
         )
 
 
-def warn_if_undetermined(result: Any) -> None:
+def warn_if_undetermined(result: Evaluated | Smoothed | Started) -> None:
     """Say that a result is that of the paper's rank-deficient case."""
     if result.undetermined is not None:
         consequence = "it is held at its prior mean, and the likelihood integrates over the rest"

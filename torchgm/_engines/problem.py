@@ -1,14 +1,4 @@
-"""What goes into an engine, and what comes out.
-
-An engine has three functions. `batch` is the broadcast batch shape::
-
-    log_likelihood(problem, batch, wanted, moving) -> Evaluated
-    smooth(problem, batch, transitions) -> Smoothed or Started
-    filter(problem, batch) -> Filtered or Started          # proper priors only
-
-Engines neither raise on bad numbers nor warn. They report a `risk` for each series, and the
-caller decides what follows from it.
-"""
+"""What goes into an engine, what comes out, and the protocol of an `Engine`."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -193,3 +183,30 @@ class Started(NamedTuple):
     undetermined: Tensor | None
     known: dict[str, Tensor]
     passes: Resumable
+
+
+class SparseLaws(NamedTuple):
+    """Each entry of `y` given those before it, or else `x_T` given `y`. In float64."""
+
+    mean: Tensor  # [*batch, T, m], NaN where undetermined; or [*batch, n]
+    spread: Tensor  # deviations [*batch, T, m], infinite there; or a factor [*batch, n, n + q]
+    sound: Tensor  # [*batch]: the other series have too few digits
+
+
+class Engine(Protocol):
+    """A module or an object with these functions. `batch` is the broadcast batch shape.
+
+    Engines neither raise on bad numbers nor warn. They report a `risk` for each series, and
+    `dispatch.py` decides what follows from it.
+    """
+
+    def log_likelihood(
+        self, problem: Problem, batch: torch.Size, wanted: tuple[bool, ...], moving: Moving = ...
+    ) -> Evaluated:
+        """The value, with a pullback if the gradient in any field is `wanted`."""
+
+    def smooth(self, problem: Problem, batch: torch.Size, transitions: bool) -> Smoothed | Started:
+        """The smoothed laws, and on request the posterior's forward `transitions`."""
+
+    def filter(self, problem: Problem, batch: torch.Size) -> Filtered | Started:
+        """The filtered laws, under a proper prior."""

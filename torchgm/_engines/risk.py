@@ -7,16 +7,19 @@ swamp the rest, and the result goes wrong with no other sign. `Evaluated` define
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import cat, hstack
+from .._algebra.arrays import cat, hstack, row_norms
 from .._algebra.likelihood import Likelihood
 from .._algebra.steps import pull_back
 from .._algebra.transforms import anywhere, transformed
 from .chain import Chain
+from .problem import Problem
 
 # Below these, rounding errors are too small to look into.
 HARMLESS = {torch.float32: 2e3, torch.float64: 1e6}
 # Beyond these, fewer than six (three) digits are left.
 HOPELESS = {torch.float32: 1e4, torch.float64: 1e10}
+# The kernel's gradient goes through covariances, and loses digits as a wide one narrows.
+WIDEST_RATIO = {torch.float32: 1e5, torch.float64: 1e12}
 
 
 def peak(h: Likelihood) -> Tensor:
@@ -53,3 +56,17 @@ def grew(risks: Tensor, chain: Chain, limits: dict[torch.dtype, float] = HARMLES
     inherent = risk(peak(pull_back(*chain.step())).amax(0), chain)
     trend = (inherent * chain.length**1.5).clamp(limits[dtype], HOPELESS[dtype])
     return exceeds(risks, trend.maximum(100 * inherent))
+
+
+def narrows_far(variance: Tensor, problem: Problem) -> bool:
+    """Whether the kernel's gradient through these, `[..., T, n]`, needs more digits than it has."""
+    first, limit = variance[..., :1, :], WIDEST_RATIO[variance.dtype]
+    if variance.dtype == torch.float32:
+        return bool((variance.amax(-2) > limit * variance.amin(-2)).any())
+    # The remedy is slow here, so states that the data give exactly must not count.
+    if not (first > limit * variance[..., -1:, :]).any():
+        return False
+    noise = row_norms(problem.window(slice(-1, None)).Q_sqrt.detach()).square()
+    last = variance[..., -1:, :] + noise
+    inexact = last > 1e-24 * last.amax(-1, keepdim=True)
+    return bool((inexact & (first > limit * last)).any())

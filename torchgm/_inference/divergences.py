@@ -44,6 +44,7 @@ def register() -> None:
         (Gaussian, MultivariateNormal): _between_gaussians,
         (MultivariateNormal, Gaussian): _between_gaussians,
         (Posterior, GaussMarkov): Posterior.kl_divergence,
+        (Posterior, Posterior): Posterior.kl_divergence,
     }
     for types, rule in rules.items():
         # torch documents a check for `Distribution`. Were it enforced, the import must survive.

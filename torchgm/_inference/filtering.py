@@ -1,24 +1,22 @@
 """The forward filter and its result."""
 
 import math
-import sys
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import cat, hstack, row_norms
+from .._algebra.arrays import cat, hstack
 from .._algebra.errors import UndeterminedWarning
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import as_transition, observed, pull_back
 from .._algebra.transforms import anywhere, differentiated
-from .._engines import diagnosis
+from .._engines import diagnosis, dispatch
 from .._engines.chain import batch_first, take
 from .._engines.dispatch import Request
 from .._engines.plain import augmented
 from .._engines.problem import Problem, Started
-from .._engines.risk import exceeds
 from . import paths
 from .deferred import field, propagated
 from .moments import Moments
@@ -29,9 +27,6 @@ from .results import Marginals, lazy
 WELL_CONDITIONED = 1e4
 # Beyond these, a flat prior leaves fewer than about six (three) digits.
 LOSES_DIGITS = {torch.float32: 1e3, torch.float64: 1e8}
-# The kernel's gradient goes through covariances, and loses digits as a wide one narrows.
-WIDEST_RATIO = {torch.float32: 1e5, torch.float64: 1e12}
-
 
 _DIFFERENTIABLE = ("mean", "variance", "cov", "log_likelihoods", "final.cov")
 
@@ -46,36 +41,13 @@ class Stretch(NamedTuple):
     moments: Moments | None = None  # where the kernel ran
 
 
-def _narrows_far(variance: Tensor, problem: Problem) -> bool:
-    """Whether the kernel's gradient through these, `[..., T, n]`, needs more digits than it has."""
-    first, limit = variance[..., :1, :], WIDEST_RATIO[variance.dtype]
-    if variance.dtype == torch.float32:
-        return bool((variance.amax(-2) > limit * variance.amin(-2)).any())
-    # The remedy is slow here, so states that the data give exactly must not count.
-    if not (first > limit * variance[..., -1:, :]).any():
-        return False
-    noise = row_norms(problem.window(slice(-1, None)).Q_sqrt.detach()).square()
-    last = variance[..., -1:, :] + noise
-    inexact = last > 1e-24 * last.amax(-1, keepdim=True)
-    return bool((inexact & (first > limit * last)).any())
-
-
 def _proper(request: Request) -> Stretch:
-    result, _ = request.run(lambda engine, problem: engine.filter(problem, request.batch))
-    unsound = exceeds(result.risk, sys.float_info.max)
+    result, request = dispatch.filter(request)
     if isinstance(result, Started):
-        if unsound:
-            return _proper(request.in_torch())  # which finds the cause
-        if differentiated(*request.problem) and _narrows_far(
-            result.known["variance"], request.problem
-        ):
-            return _proper(request.widened() or request.in_torch())
         moments = Moments(request, result, Filter, _DIFFERENTIABLE)
         states = moments.law()
         last = moments.law("final.", states.mean[..., -1, :])
         return Stretch(request.problem, states, moments["log_likelihoods"], last, moments)
-    if unsound:
-        diagnosis.check_result(result.log_likelihoods.sum(-1))
     laws = Gaussian(result.mean, result.cov_sqrt)
     return Stretch(request.problem, laws, result.log_likelihoods, paths.at(laws, -1))
 

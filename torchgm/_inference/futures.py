@@ -41,15 +41,15 @@ class FutureLikelihoods(Result):
     def __init__(self, request: Request, prior_on_first: bool) -> None:
         super().__init__(request.batch, request.problem.y.dtype)
         diagnosis.check(request.problem, request.batch)
-        self._posed, self._prior_on_first = request.widened() or request, prior_on_first
-        self._h = _likelihoods(self._posed)
-        risks = risk(peak(self._h).amax(0), self._posed.chain())
-        require_backward(self._posed, risks, "the likelihoods of the future")
+        self._request, self._prior_on_first = request.widened() or request, prior_on_first
+        self._h = _likelihoods(self._request)
+        risks = risk(peak(self._h).amax(0), self._request.chain())
+        require_backward(self._request, risks, "the likelihoods of the future")
         self.exclusive = self._public(batch_first(take(self._h, slice(1, None)), request.batch))
 
     @lazy
     def _inclusive(self) -> Likelihood:
-        chain = self._posed.chain()
+        chain = self._request.chain()
         _, seen = chain.step()
         floor = 8 * torch.finfo(self._dtype).eps * row_norms(seen.N)
         singular = (diagonal(triangularize(widen(seen.N.detach(), seen.N.shape[-2]))) <= floor).any(

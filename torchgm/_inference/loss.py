@@ -16,12 +16,15 @@ from .._algebra.transforms import (
     materialized,
     transformed,
 )
-from .._engines.dispatch import Request, TrustedResult, give_way, solve, warn_if_undetermined
+from .._engines import dispatch
+from .._engines.dispatch import Request, TrustedResult, give_way, warn_if_undetermined
 from .._engines.plain import blind_spot, gradient
-from .._engines.problem import EVERYWHERE, NO_GRADIENT, Moving, Problem, Unavailable
+from .._engines.problem import EVERYWHERE, NO_GRADIENT, Evaluated, Moving, Problem, Unavailable
 
 
-def _remember(ctx: Any, trusted: TrustedResult, tensors: tuple[Tensor | None, ...]) -> None:
+def _remember(
+    ctx: Any, trusted: TrustedResult[Evaluated], tensors: tuple[Tensor | None, ...]
+) -> None:
     # The value stays out of `ctx`, which it owns.
     ctx.pullback, ctx.request = trusted.result.pullback, trusted.request[1:]
     ctx.blind = trusted.engine is blind_spot
@@ -31,8 +34,8 @@ def _remember(ctx: Any, trusted: TrustedResult, tensors: tuple[Tensor | None, ..
 @as_written
 def _score(ctx: Any, problem: Problem) -> Problem:
     request = Request(problem, *ctx.request)
-    engine: Any = blind_spot if ctx.blind else request.torch_engine()
-    return engine.score(problem, request.batch)
+    score = blind_spot.score if ctx.blind else request.torch_engine().score
+    return score(problem, request.batch)
 
 
 def _gradients(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
@@ -50,7 +53,7 @@ class _Loss(torch.autograd.Function):
     """For plain autograd. `setup_context` would cost a small problem a third of its time."""
 
     @staticmethod
-    def forward(ctx: Any, trusted: TrustedResult, *tensors: Tensor | None) -> Tensor:
+    def forward(ctx: Any, trusted: TrustedResult[Evaluated], *tensors: Tensor | None) -> Tensor:
         _remember(ctx, trusted, tensors)
         return trusted.result.value
 
@@ -93,13 +96,10 @@ class _TransformedLoss(torch.autograd.Function):
 
 def log_likelihood(request: Request, moving: Moving = EVERYWHERE) -> Tensor:
     """`[*batch]`, differentiable twice."""
-    problem, batch = request.problem, request.batch
-    plain, wanted = not transformed(), NO_GRADIENT
+    problem, plain, wanted = request.problem, not transformed(), NO_GRADIENT
     if plain and torch.is_grad_enabled():
         wanted = tuple([x is not None and x.requires_grad for x in problem])
-    trusted = solve(
-        request, lambda engine, given: engine.log_likelihood(given, batch, wanted, moving)
-    )
+    trusted = dispatch.log_likelihood(request, wanted, moving)
     warn_if_undetermined(trusted.result)
     value = trusted.result.value
     if not plain:

@@ -1,5 +1,6 @@
 """The density of a posterior path, link by link. It takes noise of any rank, in plain torch."""
 
+import torch
 from torch import Tensor
 
 from .._algebra.arrays import hstack, matvec, pad, row_norms
@@ -38,8 +39,8 @@ class PathDensity:
         first = problem.window(slice(1))
         before = first.Phi.abs() @ paths.one_step(x0).cov_sqrt.abs()
         scale = row_norms(hstack(before, first.Q_sqrt)).squeeze(-2)
-        scale = paths.with_first(scale, row_norms(problem.Q_sqrt), 1, steps)
-        self.noise = Density(self.links.noise_sqrt, scale)
+        self.scale = paths.with_first(scale, row_norms(problem.Q_sqrt), 1, steps)
+        self.noise = Density(self.links.noise_sqrt, self.scale)
 
     def log_prob(self, path: Tensor) -> Tensor:
         """`[..., T, n]` to `[...]`. The support allows for the rounding of the path's own dtype."""
@@ -53,11 +54,21 @@ class PathDensity:
         return self.noise.entropy().sum(-1)
 
     def kl_divergence(self, prior: Problem) -> Tensor:
-        """`[...]`. The support allows for the rounding of the prior's own dtype."""
-        A, _, a = self.links._parts()
-        Phi, Q_sqrt, u = prior_links(cast(prior, A.dtype))._parts()
+        """From the states of a model, `[...]`."""
+        links = prior_links(cast(prior, self.links.matrix.dtype))
+        return self._divergence(links, Density(links.noise_sqrt), prior.y.dtype)
+
+    def between(self, other: "PathDensity", dtype: torch.dtype) -> Tensor:
+        """The KL divergence from another posterior, `[...]`."""
+        links = cast(other.links, self.links.matrix.dtype)
+        noise = Density(links.noise_sqrt, other.scale.to(links.matrix.dtype))
+        return self._divergence(links, noise, dtype)
+
+    def _divergence(self, links: LinearGaussian, noise: Density, dtype: torch.dtype) -> Tensor:
+        """The support allows for the rounding of `dtype`, in which the user gave the laws."""
+        (A, _, a), (Phi, _, u) = self.links._parts(), links._parts()
         before, gap = paths.previous(self.x0, self.x), A - Phi
         mean_gap = matvec(gap, before.mean) + a - u
         shift = hstack(mean_gap.unsqueeze(-1), gap @ field(before, "factor"))
         size = matvec(Phi.abs(), before.mean.abs() + before.stddev) + self.x.mean.abs()
-        return self.noise.kl_divergence(Density(Q_sqrt), shift, size.to(prior.y.dtype)).sum(-1)
+        return self.noise.kl_divergence(noise, shift, size.to(dtype)).sum(-1)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from operator import is_
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -17,16 +17,11 @@ from .._algebra.gaussian import Gaussian
 from .._algebra.linalg import compress, entrywise
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, differentiated
+from .._engines import dispatch
 from .._engines.chain import batch_first
-from .._engines.dispatch import (
-    Request,
-    TrustedResult,
-    require_backward,
-    solve,
-    warn_if_undetermined,
-)
+from .._engines.dispatch import Request, require_backward, warn_if_undetermined
 from .._engines.plain import blind_spot
-from .._engines.problem import Problem, Started
+from .._engines.problem import Problem, Smoothed, Started
 from . import futures, information, paths
 from .deferred import field
 from .moments import Moments
@@ -42,6 +37,7 @@ _DIFFERENTIABLE = (
 _OF_THE_STATES = ("Phi", "Q_sqrt", "u", "mean", "cov_sqrt", "flat_basis")
 
 
+@runtime_checkable
 class Prior(Protocol):
     """What a posterior needs of a `GaussMarkov`."""
 
@@ -55,17 +51,6 @@ class Prior(Protocol):
     def _problem(self, y: Tensor) -> Problem: ...
 
     def _without_data(self, steps: int, reason: str) -> Problem: ...
-
-
-def _smoothed(request: Request) -> TrustedResult:
-    autograd = differentiated(*request.problem)
-    # Where autograd runs, the transitions cost little more than the marginals.
-    trusted = solve(
-        request, lambda engine, problem: engine.smooth(problem, request.batch, autograd)
-    )
-    if autograd and isinstance(trusted.result, Started) and trusted.result.undetermined is not None:
-        return _smoothed(request.in_torch())  # only torch follows a free direction as it turns
-    return trusted
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:
@@ -105,12 +90,12 @@ class Posterior(Marginals):
         self._prior_on_first, self._steps = prior_on_first, request.problem.y.shape[-2]
         self._given, self._sources = request.problem, model._state_tensors() if model else None
         self._autograd = differentiated(*request.problem)
-        result, engine, self._posed = _smoothed(request)
+        result, engine, self._request = dispatch.smooth(request)
         warn_if_undetermined(result)
         self._result, self._blind = result, engine is blind_spot
         self._moments: Moments | None = None
         if isinstance(result, Started):
-            self._moments = Moments(self._posed, result, _reference, _DIFFERENTIABLE)
+            self._moments = Moments(self._request, result, _reference, _DIFFERENTIABLE)
             self._x0: Gaussian = self._moments.law("initial.")
             self._x: Gaussian = self._moments.law()
             self.log_likelihood = self._public(self._moments["log_likelihood"])
@@ -119,7 +104,7 @@ class Posterior(Marginals):
             self._x = Gaussian(result.mean, result.cov_sqrt)
             self.log_likelihood = self._public(result.value)
         if two_filter and not self._blind and result.undetermined is None:
-            self._x = futures.two_filter(self._posed)
+            self._x = futures.two_filter(self._request)
         self._states = self._law(self._x, self._steps)
 
     @lazy
@@ -139,12 +124,12 @@ class Posterior(Marginals):
 
     @lazy
     def _innovations(self) -> blind_spot.Innovations:
-        return blind_spot.Innovations(self._posed.problem, self._batch)
+        return blind_spot.Innovations(self._request.problem, self._batch)
 
     @lazy
     def _in_torch(self) -> "Posterior | None":
         """The same, for the derivatives of the transitions, which the kernel lacks."""
-        return _reference(self._posed.in_torch()) if self._moments and self._autograd else None
+        return _reference(self._request.in_torch()) if self._moments and self._autograd else None
 
     @lazy
     def _links(self) -> LinearGaussian:
@@ -154,12 +139,12 @@ class Posterior(Marginals):
         if self._moments is not None:
             names = (f"transitions.{name}" for name in ("matrix", "noise_sqrt", "offset"))
             risk, parts = self._result.risk, self._moments.values(*names)
-        elif self._result.transitions is not None:
+        elif isinstance(self._result, Smoothed) and self._result.transitions is not None:
             return LinearGaussian(*self._result.transitions)
         else:
-            result = self._posed.torch_engine().smooth(self._posed.problem, self._batch, True)
+            result = self._request.torch_engine().smooth(self._request.problem, self._batch, True)
             risk, parts = result.risk, result.transitions
-        require_backward(self._posed, risk, "the posterior's forward transitions")
+        require_backward(self._request, risk, "the posterior's forward transitions")
         Phi, Q_sqrt, u = parts
         return LinearGaussian(Phi, compress(Q_sqrt), u)
 
@@ -195,7 +180,7 @@ class Posterior(Marginals):
         """Differentiable paths, `[*sample_shape, ..., T, n]`."""
         sampler = paths.Sampler(sample_shape, self._batch, self._steps)
         if self._moments is not None:
-            result, _, request = _smoothed(perturbed(self._posed, math.prod(sample_shape)))
+            result, _, request = dispatch.smooth(perturbed(self._request, math.prod(sample_shape)))
             if isinstance(result, Started):
                 columns = Moments(request, result, _reference, ("mean",))["mean"].movedim(-3, -1)
             else:
@@ -215,7 +200,7 @@ class Posterior(Marginals):
     def _path(self) -> PathDensity:
         if self._in_torch is not None:
             return self._in_torch._path
-        return PathDensity(self._posed.problem, self._x0, self._x, self._links)
+        return PathDensity(self._request.problem, self._x0, self._x, self._links)
 
     @takes_value
     @as_written
@@ -226,15 +211,15 @@ class Posterior(Marginals):
         return self._path.log_prob(x).to(self._dtype)
 
     @lazy
-    def _quick_entropy(self) -> tuple[Tensor, bool] | None:
+    def _kernel_entropy(self) -> tuple[Tensor, bool] | None:
         determined = self._moments is not None and self._result.undetermined is None
-        return information.entropy(self._posed) if determined else None
+        return information.entropy(self._request) if determined else None
 
     @as_written
     def entropy(self) -> Tensor:
         """The entropy of the path, `[...]`."""
-        quick = self._quick_entropy
-        return self._public(quick[0].clone() if quick else self._path.entropy())
+        found = self._kernel_entropy
+        return self._public(found[0].clone() if found else self._path.entropy())
 
     def _is_own(self, prior: Prior) -> bool:
         """Whether `prior` has the very tensors that this came from, and they have not moved."""
@@ -253,26 +238,38 @@ class Posterior(Marginals):
         )
 
     def _divergence(self, prior: Prior) -> Tensor:
-        if self._moments and self._posed.may_compile() and self._is_own(prior):
-            own = information.own_divergence(self._posed, self._result, _reference_divergence)
+        kernel = self._request.may_compile()
+        if isinstance(self._result, Started) and kernel and self._is_own(prior):
+            own = information.own_divergence(self._request, self._result, _reference_divergence)
             if own is not None:
                 return own
         problem = prior._without_data(self._steps, "the posterior has that many")
         expect_axes("prior.transition.matrix", problem.Phi, *self.event_shape[-1:])
         check_alike("the posterior", self.mean, problem.Phi)
-        entropy, full_rank = self._quick_entropy or (None, False)
-        if full_rank and entropy is not None and self._posed.may_compile():
+        entropy, full_rank = self._kernel_entropy or (None, False)
+        if full_rank and entropy is not None and kernel:
             cross_entropy = information.cross_entropy(problem, self._x, self._lag_one_cov)
             if cross_entropy is not None:
                 return cross_entropy - entropy
         return self._path.kl_divergence(problem)
 
     @as_written
-    def kl_divergence(self, prior: Prior) -> Tensor:
-        """`KL(self || prior)` over `x_1..x_T`, `[...]`, for the states of a `GaussMarkov`.
+    def kl_divergence(self, prior: "Prior | Posterior") -> Tensor:
+        """`KL(self || prior)` over `x_1..x_T`, `[...]`.
 
-        It is infinite unless the two paths lie on the same subspace. It is quickest where `prior`
-        has the very tensors from which this posterior came.
+        It is infinite unless the two paths lie on the same subspace.
+
+        Args:
+            prior: A `GaussMarkov`, for the law of its states, or another posterior. The quickest
+                is one that has the very tensors from which this posterior came.
         """
+        if isinstance(prior, Posterior):
+            expect_axes("the second posterior's mean", prior.mean, *self.event_shape)
+            check_alike("the second posterior", prior.mean, self.mean)
+            return self._path.between(prior._path, self._dtype).to(self._dtype)
+        if not isinstance(prior, Prior):
+            raise TypeError(
+                f"prior must be a torchgm.GaussMarkov or its posterior, got {type(prior).__name__}"
+            )
         prior._initial()._require_proper("KL divergence")
         return self._divergence(prior).to(self._dtype)

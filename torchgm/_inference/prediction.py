@@ -15,37 +15,14 @@ from .._algebra.steps import compose
 from .._algebra.transforms import anywhere, as_written
 from .._engines import diagnosis
 from .._engines.chain import cast
-from .._engines.dispatch import Engine, Request
-from .._engines.problem import Problem, Started
-from .._engines.risk import HARMLESS, exceeds
+from .._engines.dispatch import Request
+from .._engines.problem import Problem
 from . import filtering, one_step, paths
 from .deferred import Deferred, field, propagated
-from .moments import Moments
 from .posterior import Posterior
 from .results import Result
 
 Paths = Callable[[Sequence[int]], tuple[Tensor, Tensor]]
-
-
-def _last_law(request: Request) -> Gaussian:
-    """That of `x_T`. Under a flat prior the kernel's smoother is far quicker than any filter."""
-    if (law := one_step.last_law(request)) is not None:
-        return law
-    if filtering.has_flat_prior(request.problem) and request.may_compile():
-        wide = request.widened() or request  # the rank decisions need the digits
-
-        def task(engine: Engine, problem: Problem) -> Started | None:
-            return engine.last_law(problem, request.batch) if hasattr(engine, "last_law") else None
-
-        result, _ = wide.run(task)
-        if (
-            result
-            and result.undetermined is None
-            and not exceeds(result.risk, HARMLESS[torch.float64])
-        ):
-            moments = Moments(wide, result, filtering.Filter, ("mean", "final.cov"))
-            return moments.law("final.", moments["mean"][..., -1, :])
-    return filtering.without_absent(filtering.run(request)[1][-1].last)
 
 
 class Forecast:
@@ -79,7 +56,7 @@ class Forecast:
 def forecast(request: Request, horizon: int) -> Forecast:
     """`request` ends in `horizon` missing steps, through which the filter only predicts."""
     try:
-        last = _last_law(request._replace(problem=request.problem.window(slice(-horizon))))
+        last = one_step.last_law(request._replace(problem=request.problem.window(slice(-horizon))))
         future = cast(request.problem.window(slice(-horizon, None)), last.mean.dtype)
         ahead = filtering.going_on(future, last)
         _, stretches = filtering.run(request._replace(problem=ahead))

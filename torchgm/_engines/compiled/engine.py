@@ -5,7 +5,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from ..problem import BATCH_AXES_END, Evaluated, Gradients, Problem
+from ..problem import BATCH_AXES_END, EVERYWHERE, Evaluated, Gradients, Moving, Problem
 from .runtime.call import GRADIENT, VALUE
 from .runtime.solving import solve
 
@@ -44,7 +44,9 @@ class _Pullback:
         return tuple([next(gradients) if want else None for want in self.wanted])
 
 
-def log_likelihood(problem: Problem, batch: torch.Size, wanted: tuple[bool, ...]) -> Evaluated:
+def log_likelihood(
+    problem: Problem, batch: torch.Size, wanted: tuple[bool, ...], moving: Moving = EVERYWHERE
+) -> Evaluated:
     """The value, with a pullback if any gradient is `wanted`."""
     if True not in wanted:
         return Evaluated(*solve(VALUE, problem, batch)[:3], None)

@@ -5,7 +5,6 @@ likelihood of `delta` on the side. No direction is ever given a large finite var
 """
 
 import math
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -28,6 +27,7 @@ from ..._algebra.steps import (
 )
 from ..._algebra.transforms import anywhere
 from ..chain import Chain, concatenate, take, tree_map
+from .backward_forward import Recursions
 from .scan import scan
 
 
@@ -69,7 +69,7 @@ class Augmented(NamedTuple):
     scale: Tensor  # for the rank of `gathered`
 
 
-def run(recursions: ModuleType, chain: Chain, start: LinearGaussian) -> Augmented:
+def run(recursions: Recursions, chain: Chain, start: LinearGaussian) -> Augmented:
     """Filter from `start`, the law of `x_0` given `delta`."""
     laws = recursions.filtered(chain, start)
     transition, seen = chain.step()

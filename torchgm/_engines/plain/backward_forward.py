@@ -1,7 +1,7 @@
 """The paper's method as an engine, over the recursions of `sequential` or of `parallel`."""
 
 from functools import cached_property
-from types import ModuleType
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,7 +9,9 @@ from torch import Tensor
 from ..._algebra.arrays import eye, hstack, pad
 from ..._algebra.flat import FlatPosterior
 from ..._algebra.gaussian import Gaussian
+from ..._algebra.likelihood import Likelihood
 from ..._algebra.linalg import solve
+from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.steps import (
     Bayes,
     Update,
@@ -21,10 +23,22 @@ from ..._algebra.steps import (
 )
 from ..._algebra.transforms import anywhere
 from ..chain import Chain, batch_first, take, tree_map
-from ..problem import Evaluated, Filtered, Problem, Smoothed
+from ..problem import EVERYWHERE, Evaluated, Filtered, Moving, Problem, Smoothed
 from ..risk import peak, risk
 from . import gradient
 from .gradient import Columns, columns_of, in_first_column
+
+
+class Recursions(Protocol):
+    """The time loops. `sequential.py` says what each gives."""
+
+    def backward(self, chain: Chain) -> tuple[Likelihood, Update]: ...
+
+    def initial_likelihood(self, chain: Chain) -> tuple[Likelihood, Tensor]: ...
+
+    def marginals(self, initial: Gaussian, transitions: LinearGaussian) -> Gaussian: ...
+
+    def filtered(self, chain: Chain, start: LinearGaussian) -> LinearGaussian: ...
 
 
 def undetermined(delta: FlatPosterior, prior: Gaussian, batch: torch.Size) -> Tensor | None:
@@ -59,7 +73,7 @@ def _columns(update: Update, before: Gaussian, m: int) -> Columns:
 class _Passes:
     """Both passes over one problem."""
 
-    def __init__(self, recursions: ModuleType, problem: Problem, batch: torch.Size) -> None:
+    def __init__(self, recursions: Recursions, problem: Problem, batch: torch.Size) -> None:
         self.recursions, self.batch = recursions, batch
         self.chain = Chain.of(problem, batch)
         futures, self.steps = recursions.backward(self.chain)
@@ -92,11 +106,15 @@ def smoothed(
 class BackwardForward:
     """An engine in plain torch. All that it returns is differentiable, but for `Evaluated`."""
 
-    def __init__(self, recursions: ModuleType) -> None:
+    def __init__(self, recursions: Recursions) -> None:
         self.recursions = recursions
 
     def log_likelihood(
-        self, problem: Problem, batch: torch.Size, wanted: tuple[bool, ...], _: object = None
+        self,
+        problem: Problem,
+        batch: torch.Size,
+        wanted: tuple[bool, ...],
+        moving: Moving = EVERYWHERE,
     ) -> Evaluated:
         """The value, with a pullback if any gradient is `wanted`."""
         problem = tree_map(Tensor.detach, problem)

@@ -23,11 +23,13 @@ from ..._algebra.linalg import compress, lq, solve_transposed
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.steps import as_transition, integrate
 from ..chain import Chain, flip, repeat, take, tree_map
-from ..problem import Evaluated, Problem, Smoothed
+from ..problem import EVERYWHERE, Evaluated, Moving, Problem, Smoothed
 from . import augmented, gradient, parallel, sequential
-from .backward_forward import smoothed, undetermined
+from .backward_forward import BackwardForward, smoothed, undetermined
 from .gradient import Columns, columns_of, in_first_column
 from .scan import affine
+
+filter = BackwardForward(sequential).filter  # which runs forward already
 
 
 class Innovations:
@@ -72,8 +74,8 @@ class Innovations:
         return LinearGaussian(both * self.delta_share, both * self.noise_share, mean), prior
 
     def _rho(self, nu: Tensor) -> Tensor:
-        pulls = self.J.mT @ nu
-        return flip(affine(torch.zeros_like(pulls[0]), *flip((self.F.mT, pulls))))
+        inputs = self.J.mT @ nu
+        return flip(affine(torch.zeros_like(inputs[0]), *flip((self.F.mT, inputs))))
 
     def _rho_cov_sqrt(self, noise: Tensor) -> Tensor:
         """The factors of a recursion like that of `rho`, driven by independent `noise`."""
@@ -155,7 +157,7 @@ class Innovations:
 
 
 def log_likelihood(
-    problem: Problem, batch: torch.Size, wanted: tuple[bool, ...], _: object = None
+    problem: Problem, batch: torch.Size, wanted: tuple[bool, ...], moving: Moving = EVERYWHERE
 ) -> Evaluated:
     """The value, with a pullback if any gradient is `wanted`."""
     passes = Innovations(tree_map(Tensor.detach, problem), batch)

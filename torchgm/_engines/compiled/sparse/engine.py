@@ -1,11 +1,10 @@
-"""The log-likelihood by whichever kernel is quicker, and one-step predictions.
+"""The sparse engine: the log-likelihood, one-step predictions and the last law.
 
 The sparse kernel reports a risk for each series. Those for which it is too high go to the
 square-root kernel, so the result has the accuracy of that.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -21,8 +20,12 @@ from ...problem import (
     Moving,
     Problem,
     Pullback,
+    SparseLaws,
 )
+from ...series import in_a_row, select
 from .. import engine as square_root
+from ..moments import filter as filter  # the other kernel has the laws of every step
+from ..moments import smooth as smooth
 from ..runtime.gate import inspect
 from ..runtime.plan import MATRICES
 from .call import GRADIENT, LAST_LAW, PREDICT, VALUE
@@ -65,36 +68,6 @@ def is_quicker(problem: Problem, series: int) -> bool:
     return True
 
 
-def _each_field(change: Callable[[Tensor, int], Tensor], problem: Problem) -> Problem:
-    """`change` takes a tensor without its graph, and the number of its axes after the batch's."""
-    changed = {name: change(x.detach(), -BATCH_AXES_END[name]) for name, x in named(problem)}
-    return problem._replace(**changed)
-
-
-def in_a_row(problem: Problem, batch: torch.Size) -> Problem:
-    """The problem with at most one batch axis."""
-    if len(batch) < 2:
-        return problem
-
-    def flattened(x: Tensor, inner: int) -> Tensor:
-        own = x.shape[-inner:]
-        if x.numel() == math.prod(own):
-            return x.reshape(own)
-        return x.expand(*batch, *own).reshape(math.prod(batch), *own)
-
-    return _each_field(flattened, problem)
-
-
-def select(problem: Problem, rows: Tensor) -> Problem:
-    """These series of a problem with one batch axis. Each has its own copy of what is shared."""
-
-    def chosen(x: Tensor, inner: int) -> Tensor:
-        x = x[(None,) * (inner + 1 - x.ndim)]
-        return x[rows] if len(x) > 1 else x.expand(len(rows), *x.shape[1:])
-
-    return _each_field(chosen, problem)
-
-
 def _pullback(batch: torch.Size, wanted: tuple[bool, ...], scores: list[np.ndarray]) -> Pullback:
     """From the gradient of each series on its own."""
 
@@ -125,8 +98,6 @@ def log_likelihood(
 ) -> Evaluated:
     """The value, with a pullback if any gradient is `wanted`."""
     series, dtype = math.prod(batch), problem.y.dtype
-    if not is_quicker(problem, series):
-        return square_root.log_likelihood(problem, batch, wanted)
     row = in_a_row(problem, batch)
     if dtype != torch.float64:
         row = cast(row, torch.float64)
@@ -157,25 +128,14 @@ def log_likelihood(
     return Evaluated(total, danger, free, _pullback(batch, wanted, scores) if scores else None)
 
 
-def _laws(task: int, problem: Problem, batch: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
+def laws(problem: Problem, batch: torch.Size, last: bool) -> SparseLaws | None:
+    """The predictions, or the `last` law, if this kernel can take the problem."""
+    if not can_take(problem):
+        return None
     inspect(named(problem), problem.y.dtype)
-    row = in_a_row(problem, batch)
+    row, task = in_a_row(problem, batch), LAST_LAW if last else PREDICT
     if row.y.dtype != torch.float64:
         row = cast(row, torch.float64)
-    _, risk, laws = launch(task, row, math.prod(batch), NO_GRADIENT, EVERYWHERE)
-    mean, spread = (torch.from_numpy(x.reshape(*batch, *x.shape[1:])) for x in laws)
-    return mean, spread, torch.from_numpy((risk <= RISK_LIMIT).reshape(batch))
-
-
-def predict(problem: Problem, batch: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
-    """The law of each entry of `y` given those before it, and whether each series' can be trusted.
-
-    The mean and the standard deviation are `[*batch, T, m]`, in float64. They are NaN and infinite
-    where the data so far leave the entry undetermined. The problem must be one it `can_take`.
-    """
-    return _laws(PREDICT, problem, batch)
-
-
-def last_law(problem: Problem, batch: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and a factor `[*batch, n, n + q]` of `x_T` given `y`, otherwise as `predict`."""
-    return _laws(LAST_LAW, problem, batch)
+    _, risk, found = launch(task, row, math.prod(batch), NO_GRADIENT, EVERYWHERE)
+    mean, spread = (torch.from_numpy(x.reshape(*batch, *x.shape[1:])) for x in found)
+    return SparseLaws(mean, spread, torch.from_numpy((risk <= RISK_LIMIT).reshape(batch)))
