@@ -160,7 +160,7 @@ def test_where_executable_memory_is_forbidden():
 
 def test_a_worker_after_the_main_thread_has_ended():
     done = run(
-        "import threading; from torchgm._engines.compiled import threads\n"
+        "import threading; from torchgm._engines.compiled.runtime import threads\n"
         "threads._openmp, torch.get_num_threads = lambda _: None, lambda: 2\n"
         "threading.Thread(target=lambda: (threading.main_thread().join(), agrees())).start()"
     )

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,8 +25,9 @@ _ALLOWED: ContextVar[list[Tensor] | None] = ContextVar("undetermined_allowed", d
 
 def where(mask: Tensor, timed: bool = True, first_step: int = 0) -> str:
     """Words for the first true entry of `mask`, `[*batch, T]`. Shared axes go unnamed."""
-    first = torch.unravel_index(peek(mask).flatten().int().argmax(), mask.shape)
-    index = [int(i) for i in first] if mask.ndim else []
+    first = int(peek(mask).flatten().int().argmax())
+    # torch's `unravel_index` imports SymPy, which takes long and changes the filters of warnings.
+    index = [int(i) for i in np.unravel_index(first, mask.shape)]
     series, shape = (index[:-1], mask.shape[:-1]) if timed else (index, mask.shape)
     words = ""
     if shape.numel() > 1:
