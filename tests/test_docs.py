@@ -62,7 +62,7 @@ def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     assert not [name for name in [*dir(gm), *gm.nn.__all__] if not re.search(rf"\b{name}\b", text)]
     generated = re.findall(r"auto\w+:: (\w+)", (ROOT / "docs/reference.rst").read_text("utf-8"))
-    assert set(dir(gm)) - set(generated) == {"nn"}  # which is documented whole
+    assert set(dir(gm)) - set(generated) == {"nn", "testing"}  # which are documented whole
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

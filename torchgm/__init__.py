@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from . import nn
+from . import nn, testing
 from ._algebra.errors import NumericalError, UndeterminedWarning
 from ._algebra.gaussian import Flat, Gaussian
 from ._algebra.likelihood import Likelihood
@@ -46,6 +46,7 @@ __all__ = [
     "UndeterminedWarning",
     "discretize",
     "nn",
+    "testing",
 ]
 
 # These need pandas or more, so they load on first use.

@@ -1,18 +1,22 @@
 """The DataModule."""
 
 import warnings
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from torch.utils.data import Dataset, IterableDataset, Subset
 
 from torchgm._data import Panel
 from torchgm._data.errors import count
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._checks import check_choice, check_count
+from torchgm.nn._traits import is_random, traits_of
 
+from ._arguments import call, cast
 from ._batches import Batches
 from ._scoring import knows_series
 from ._series import Series, open_source, series_for
@@ -139,7 +143,7 @@ class SeriesDataModule(pl.LightningDataModule):
         self._parts |= {name: part for name, part in parts.items() if len(part)}
         if isinstance(data, Series) and getattr(model, "num_series", None):
             self._validate_without_constants(data)
-        if _is_exact(model) and (self.window or any(self._shares.values())):
+        if isinstance(model, StateSpaceModel) and (self.window or any(self._shares.values())):
             for name in ("train", "validation", "test"):
                 if isinstance(part := self._parts.get(name), Windows) and not part.with_past:
                     _check_flat_prior(model, part, name)
@@ -178,13 +182,15 @@ class SeriesDataModule(pl.LightningDataModule):
         if self._by == "series":
             chosen = divide_by_series(data.count, self._shares, self.seed)
             return {name: self._whole(data, rows, name == "train") for name, rows in chosen.items()}
-        # Only an exact likelihood can be conditioned on the past, by taking that of the past away.
-        parts, exact = {}, _is_exact(model)
+        parts, past = (
+            {},
+            any(self._shares.values()) and not self.window and _conditions(model, data),
+        )
         for name, (start, end) in divide_by_time(first, stop, self._shares).items():
             if name == "train":
                 parts[name] = self._whole(data, training=True, stop=end)
             else:
-                rows, past = np.flatnonzero(end > start), exact and not self.window
+                rows = np.flatnonzero(end > start)
                 parts[name] = Windows(data, rows, start[rows], end[rows], self.window, None, past)
         return parts
 
@@ -202,9 +208,25 @@ class SeriesDataModule(pl.LightningDataModule):
         return Windows(data, rows, start[rows], stop[rows], self.window, stride)
 
 
-def _is_exact(model: Any) -> bool:
-    ours = isinstance(model, StateSpaceModel)
-    return ours and type(model).forward.__module__.startswith("torchgm.nn.")
+def _conditions(model: Any, data: Series) -> bool:
+    """Whether a tail can be scored given its past, by taking the value of the past away.
+
+    A penalty cancels there, but the draws of a random bound do not.
+    """
+    if not isinstance(model, StateSpaceModel):
+        return False
+    if traits_of(model).objective not in (None, "bound"):
+        return True
+    rows = data.spans[1].argmax(0, keepdims=True)
+    trial = model.select(rows.tolist()).cpu().eval()
+    dtype = next(trial.parameters(), torch.empty(0)).dtype
+    batch = cast(data.take(rows, 0 * rows, data.spans[1][rows]), dtype)
+    try:
+        if not trial.initialized:
+            call(trial.initialize, batch)
+        return not call(partial(is_random, trial), batch)
+    except Exception:  # the first step shows it, with all the data and in the trainer's precision
+        return True
 
 
 def _check_flat_prior(model: StateSpaceModel, part: Windows, name: str) -> None:

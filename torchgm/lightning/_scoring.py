@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler, RandomSampler, Subset
 
 from torchgm.nn import StateSpaceModel
+from torchgm.nn._traits import traits_of
 
 from ._arguments import call, count_values, observed
 from ._batches import Batches
@@ -22,7 +23,7 @@ def windows_of(loader: Any) -> Windows | None:
 
 def knows_series(model: Any) -> bool:
     """Whether a model has parameters or an embedding for each series."""
-    return bool(getattr(model, "num_series", None) or getattr(model, "num_embeddings", None))
+    return bool(getattr(model, "num_series", None) or traits_of(model).keyed_by_series)
 
 
 def score(model: Any, batch: Any, loader: Any = None) -> tuple[Tensor, Tensor]:

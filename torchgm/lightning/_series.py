@@ -18,6 +18,7 @@ from torchgm._data.matching import asks_for_dt, check_order, in_python, match, o
 from torchgm._reading import read
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._statistics import constant
+from torchgm.nn._traits import traits_of
 
 from ._arguments import observed
 
@@ -159,7 +160,7 @@ def series_for(source: Series | Panel, model: Any, training: Any = None) -> Seri
     ours = isinstance(model, StateSpaceModel)
     if isinstance(source, Series):
         columns = ours and model.obs_dim == 1 and source.width > 1
-        numbered = ours and hasattr(model, "num_embeddings") and source.inputs is None
+        numbered = ours and traits_of(model).keyed_by_series and source.inputs is None
         if not (columns or numbered) or source.mapped or source.dt is not None:
             return replace(source, apart=True) if columns and len(source.y.shape) == 2 else source
         source = read(source.y, inputs=source.inputs)
