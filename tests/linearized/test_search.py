@@ -196,7 +196,7 @@ def test_a_function_may_bring_the_batch():
 
 
 @pytest.mark.parametrize("kind", ["poisson", "student", "function", "a family for each series"])
-def test_a_large_batch_goes_on_with_the_slow_series_alone(kind, monkeypatch):
+def test_each_series_of_an_uneven_batch_stops_at_its_own_mode(kind):
     rates = torch.logspace(-1, 3, 12).view(3, 4, 1, 1)
     y = torch.poisson(rates * (0.1 * torch.randn(3, 4, 200, 1)).cumsum(-2).exp())
     y[0, 1, 50:70] = torch.nan
@@ -208,12 +208,10 @@ def test_a_large_batch_goes_on_with_the_slow_series_alone(kind, monkeypatch):
         "a family for each series": walk(lambda s: D.Poisson(rates[0] * s.exp()), std),
     }[kind]
     y = ssm.simulate(200)[1] if kind == "function" else y
-    monkeypatch.setattr("torchgm._linearized.solver.search._MANY", 1000)
     found = ssm.smooth(y)
-    monkeypatch.setattr("torchgm._linearized.solver.search._MANY", math.inf)
-    whole = ssm.smooth(y)
-    assert len(found.iterations.unique()) > 1 and torch.equal(found.iterations, whole.iterations)
-    assert_close((found.mean, found.log_likelihood), (whole.mean, whole.log_likelihood))
+    again = ssm.smooth(y, start=found)
+    assert len(found.iterations.unique()) > 1
+    assert_close((found.mean, found.log_likelihood), (again.mean, again.log_likelihood))
 
 
 def test_a_symmetric_prior_does_not_leave_the_search_at_a_saddle():

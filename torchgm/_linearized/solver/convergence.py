@@ -1,13 +1,9 @@
 """How far each series is from its fixed point, and where it should go next."""
 
-import copy
-from typing import Self
-
 import torch
 from torch import Tensor
 
 from .fixed_point import Anderson
-from .subset import Subset
 
 # The size of a step is its largest entry, in units of about a standard deviation.
 _SMALL = 0.3  # from here down, steps are accelerated and not searched along
@@ -34,20 +30,6 @@ class Progress:
         self._pace, self._previous = torch.ones_like(self._last), unit.new_zeros(1)
         self._history = Anderson()
         self.newton = True
-
-    def select(self, subset: Subset) -> Self:
-        part = copy.copy(self)
-        for name in ("running", "iterations", "_idle", "_last", "_best", "_pace"):
-            setattr(part, name, subset.of(getattr(self, name), 0))
-        part.unit, part._previous = subset.of(self.unit, 1), subset.of(self._previous, 1)
-        part._history = self._history.select(subset.rows)
-        return part
-
-    def take_over(self, subset: Subset, part: Self) -> None:
-        """The outcome of these series, which went on as `part`."""
-        for name in ("running", "iterations"):
-            setattr(self, name, getattr(self, name).index_put(subset.rows, getattr(part, name)))
-        self.newton &= part.newton
 
     def step(self, x: Tensor, target: Tensor, newton: bool) -> tuple[Tensor, Tensor]:
         """The next point, given where a full step leads, and the series whose step is large."""

@@ -1,9 +1,7 @@
 """Observations from a family of distributions, by Laplace's approximation."""
 
-import copy
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -19,7 +17,6 @@ from ..laws import GeneralizedLinear
 from .densities import Derivatives, Observed, unchecked
 from .layout import matvec
 from .points import Point
-from .subset import Subset, serves_any_series
 from .terms import Expansion, Line, Tangent, Term, total
 
 
@@ -39,17 +36,6 @@ class FamilyTerm(Term):
         self._data = Observed(self.filled)
         self._poisson = type(probe) is Poisson
         self._typical: Tensor | None = None
-
-    def separable(self, point: Point) -> bool:
-        return serves_any_series(self.law.family, torch.ones_like(self.y))
-
-    def select(self, subset: Subset) -> Self:
-        part = copy.copy(self)
-        for name, x in vars(self).items():
-            if isinstance(x, Tensor):  # each has the axes of `y`
-                setattr(part, name, subset.of(x, 2))
-        part.law, part._data = subset.law(self.law), Observed(part.filled)
-        return part
 
     def at(self, signal: Tensor) -> Distribution:
         with unchecked():

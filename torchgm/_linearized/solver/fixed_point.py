@@ -33,15 +33,6 @@ class Anderson:
         self._targets: list[Tensor] = []
         self._gram = self._valid = torch.empty(0)  # [..., k, k] and [..., k], once there is a step
 
-    def select(self, rows: tuple[Tensor, ...]) -> "Anderson":
-        """The history of these series."""
-        part = Anderson()
-        if self._targets:
-            part._residuals = [x[rows] for x in self._residuals]
-            part._targets = [x[rows] for x in self._targets]
-            part._gram, part._valid = self._gram[rows], self._valid[rows]
-        return part
-
     def forget(self, series: Tensor) -> None:
         """Drop the history of the series in a mask."""
         if self._targets:

@@ -1,9 +1,7 @@
 """The one loop: linearise, smooth exactly, repeat."""
 
-import copy
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Literal
 
 import torch
@@ -19,13 +17,10 @@ from .fixed_point import Pull, by_autograd, follow, name_series
 from .line_search import advance
 from .points import Point
 from .stand_in import StandIn
-from .subset import Subset
 from .terms import GaussianTerm, Term
 
 _POOR_FIT = 1.5  # times the noise's variance, in the mean squared residual
-_MANY = 8000  # numbers in a batch, from which it pays to leave out the series that have converged
 _BAD_START = ". Check the parameters of its family or functions, or give a start in their domain"
-_ASTRAY = "the model is not finite on the way to its mode"
 _RUNAWAY = (
     ". There is none if a flat prior lets the signal run off to infinity, as when the counts of a "
     "series or of one season are all zero: mark days that are always closed as missing, or use "
@@ -123,7 +118,17 @@ class Search:
         )
         target, variance = self._pass(model, spread=True)
         progress = Progress(self._unit(variance, target), tolerance, self.rounding)
-        return self._go_on(x, target, model, progress, most), progress
+        for left in reversed(range(most)):
+            newton = self.transition.newton and self.observation.newton and model.observation.newton
+            target, large = progress.step(x, target, newton)
+            if not (left and progress.running.any()):
+                break
+            x, model = advance(
+                x, target, model, large, self._like, self._stand_in_at, self.rounding
+            )
+            self._require(model.sound, "the model is not finite on the way to its mode")
+            target = self._pass(model)[0]
+        return target, progress
 
     def _second_try(
         self, x: Tensor, progress: Progress, other: Callable[[], Tensor], most: int
@@ -149,57 +154,6 @@ class Search:
         progress.iterations = progress.iterations + second.iterations * suspect
         progress.running = progress.running & ~better
         return found.where(better[..., None], x)
-
-    def _go_on(
-        self, x: Tensor, target: Tensor, model: StandIn, progress: Progress, most: int
-    ) -> Tensor:
-        may_split = x.numel() > _MANY
-        for left in reversed(range(most)):
-            newton = self.transition.newton and self.observation.newton and model.observation.newton
-            target, large = progress.step(x, target, newton)
-            if not (left and progress.running.any()):
-                break
-            if large.any():
-                target, model = self._advance(x, target, model, large)
-            few = progress.running.sum() <= 0.6 * progress.running.numel()
-            if may_split and few:
-                may_split = False
-                # After an error the whole batch goes on, to meet it under the series' own number.
-                with suppress(NumericalError):
-                    if self._separable(x):
-                        return self._finish_apart(target, progress, left)
-            if not large.any():
-                target, model = self._advance(x, target, model, large)
-            x, target = target, self._pass(model)[0]
-        return target
-
-    def _separable(self, x: Tensor) -> bool:
-        point = self._like.unpack(x)
-        return self.transition.separable(point) and self.observation.separable(point)
-
-    def _finish_apart(self, x: Tensor, progress: Progress, most: int) -> Tensor:
-        """Go on with the series that are still running, as a batch of their own."""
-        subset, part = Subset(progress.running), copy.copy(self)
-        part.initial, part.iterations = subset.initial(self.initial), self.iterations[subset.rows]
-        part.transition = self.transition.select(subset)
-        part.observation = self.observation.select(subset)
-        part.batch, own, start = part.iterations.shape, progress.select(subset), x[subset.rows]
-        model = part._stand_in_at(start)
-        part._require(model.sound, _ASTRAY)
-        target = part._pass(model)[0]
-        x = x.index_put(subset.rows, part._go_on(start, target, model, own, most))
-        progress.take_over(subset, own)
-        return x
-
-    def _advance(
-        self, x: Tensor, target: Tensor, model: StandIn, searched: Tensor
-    ) -> tuple[Tensor, StandIn]:
-        """`line_search.advance`, or an error for the series that find no sound point."""
-        trial, there = advance(
-            x, target, model, searched, self._like, self._stand_in_at, self.rounding
-        )
-        self._require(there.sound, _ASTRAY)
-        return trial, there
 
     def _require(self, good: Tensor, problem: str, advice: str = "") -> None:
         if not good.all():

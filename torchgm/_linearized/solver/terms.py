@@ -3,10 +3,9 @@
 A `Term` is one side with its data. Expanding it about a `Point` gives an `Expansion`.
 """
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +19,6 @@ from ..derivatives.jacobian import Recording
 from ..laws import NonlinearGaussian
 from .layout import matvec
 from .points import Point
-from .subset import Subset, serves_any_series
 
 
 class Line(NamedTuple):
@@ -97,14 +95,6 @@ class Term:
     def expand(self, point: Point) -> Expansion:
         raise NotImplementedError
 
-    def separable(self, point: Point) -> bool:
-        """Whether `select` can be used."""
-        raise NotImplementedError
-
-    def select(self, subset: Subset) -> Self:
-        """The term for these series alone."""
-        raise NotImplementedError
-
 
 def whitener(L: Tensor) -> Tensor:
     """A matrix `W` for which `|W r|^2 = r^T (L L^T)^+ r` on the range of `L`, `[..., d, k]`."""
@@ -150,18 +140,6 @@ class GaussianTerm(Term):
             return _Linear(self, self.law)
         assert point.path is not None
         return _Curved(self, self.law, point.path)
-
-    def separable(self, point: Point) -> bool:
-        if isinstance(self.law, LinearGaussian):
-            return True
-        assert point.path is not None
-        return serves_any_series(self.law.function, self.given(point.path))
-
-    def select(self, subset: Subset) -> Self:
-        part = copy.copy(self)
-        part.law, part._whiteners = subset.law(self.law), {}
-        part.y, part._absent = subset.of(self.y, 2), subset.of(self._absent, 2)
-        return part
 
     def given(self, path: Tensor) -> Tensor:
         """The states that the law is conditioned on."""
