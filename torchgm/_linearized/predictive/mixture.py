@@ -16,7 +16,6 @@ from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
 from ..laws import Family
-from ..solver.densities import unchecked
 
 _REACH = 6.5  # standard deviations of the signal that the grid covers
 _MOST_NODES = 1025
@@ -88,8 +87,7 @@ class Mixture(NonGaussian):
 
     @staticmethod
     def _law(family: Family, signal: Tensor, steps: int) -> D.Distribution:
-        with unchecked():
-            return family(pad(signal, (0, 0, steps - signal.shape[-2], 0), value=1.0))
+        return family(pad(signal, (0, 0, steps - signal.shape[-2], 0), value=1.0))
 
     @staticmethod
     def draw(family: Family, signal: Tensor, steps: int) -> Tensor:

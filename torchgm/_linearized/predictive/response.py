@@ -11,7 +11,6 @@ from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
 from ..._engines.chain import cast
 from ..laws import Family, GeneralizedLinear
-from ..solver.densities import unchecked
 from .forecast import signal_law
 from .mixture import Mixture, centre_of, hermite
 from .tails import warn_of_overreach
@@ -37,8 +36,7 @@ class Response(NonGaussian):
         super().__init__((at_centre + mean).to(dtype), stddev.diag_embed().to(dtype))
 
     def _at(self, signal: Tensor) -> Tensor:
-        with unchecked():
-            law = self._family(signal)
+        law = self._family(signal)
         return getattr(law, centre_of(law) if self._moment == "mean" else self._moment)
 
     def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:

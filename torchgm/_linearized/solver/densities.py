@@ -1,28 +1,35 @@
 """Log-densities where torch's own are too slow for a loop, or lose their digits."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Binomial, Distribution, NegativeBinomial, Poisson
 from torch.nn.functional import logsigmoid
+from torch.overrides import TorchFunctionMode
 
 from ..._algebra.flat import LOG_2PI
 
 Derivatives = tuple[Tensor, Tensor, Tensor]  # a value, its slope and its second derivative
+R = TypeVar("R")
 
 
-@contextmanager
-def unchecked() -> Iterator[None]:
-    """Let a distribution give NaN for a bad trial point, where it would raise for the batch."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
+class _AllValid(TorchFunctionMode):
+    """Passes the checks of `torch.distributions` in this thread. Their own switch is global."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return True if func is torch._is_all_true else func(*args, **(kwargs or {}))
+
+
+def unchecked(function: Callable[[Tensor], R], x: Tensor) -> R:
+    """`function(x)`, where a distribution gives NaN for a bad trial point, and does not raise."""
     try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+        return function(x)
+    except ValueError:  # rare, and the mode slows every operation
+        with _AllValid():
+            return function(x)
 
 
 def beyond_stirling(x: Tensor) -> Tensor:
@@ -57,8 +64,7 @@ class Observed:
             rest, logits = law.total_count - y, law.logits
             ways = (law.total_count + 1).lgamma() - (rest + 1).lgamma() - (y + 1).lgamma()
             return y * logsigmoid(logits) + rest * logsigmoid(-logits) + ways
-        with unchecked():
-            return law.log_prob(y)
+        return unchecked(law.log_prob, y)
 
     def poisson_derivatives(self, rate: Tensor, first: Tensor, second: Tensor) -> Derivatives:
         """Those of the log-density from those of the rate, in fewer steps than autograd takes."""

@@ -14,7 +14,7 @@ from ..._engines.diagnosis import where
 from ..._inference.posterior import Posterior
 from ..derivatives.calculus import two_derivatives
 from ..laws import GeneralizedLinear
-from .densities import Derivatives, Observed, unchecked
+from .densities import Derivatives, Observed
 from .layout import matvec
 from .points import Point
 from .terms import Expansion, Line, Tangent, Term, total
@@ -37,10 +37,6 @@ class FamilyTerm(Term):
         self._poisson = type(probe) is Poisson
         self._typical: Tensor | None = None
 
-    def at(self, signal: Tensor) -> Distribution:
-        with unchecked():
-            return self.law.family(signal)
-
     def signal(self, states: Tensor) -> Tensor:
         """`[..., T, n]` to `[..., T, m]`."""
         signal = matvec(self.law.matrix, states)
@@ -52,14 +48,14 @@ class FamilyTerm(Term):
 
     def log_density(self, signal: Tensor) -> Tensor:
         """Of each entry, and anything in the gaps."""
-        law = self.at(self.observed(signal, 1.0))  # far into a gap, the signal may overflow
+        law = self.law.family(self.observed(signal, 1.0))  # far into a gap, the signal may overflow
         return self._data.log_density(law)
 
     def derivatives(self, signal: Tensor) -> Derivatives:
         """Of `log_density`."""
         if not self._poisson:
             return two_derivatives(self.log_density, signal)
-        rate = two_derivatives(lambda s: self.at(self.observed(s, 1.0)).mean, signal)
+        rate = two_derivatives(lambda s: self.law.family(self.observed(s, 1.0)).mean, signal)
         return self._data.poisson_derivatives(*rate)
 
     def sites_on(self, states: Tensor) -> Tensor:
@@ -68,7 +64,7 @@ class FamilyTerm(Term):
 
     def first_sites(self) -> Tensor:
         """A signal that suits the data, if the link is a logarithm or the identity."""
-        one, two = (self.at(torch.full_like(self.y, value)) for value in (1.0, 2.0))
+        one, two = (self.law.family(torch.full_like(self.y, value)) for value in (1.0, 2.0))
         attempts: list[tuple[str, Callable[[Tensor], Tensor]]] = [
             ("mean", torch.log),
             ("mean", torch.positive),
@@ -82,7 +78,7 @@ class FamilyTerm(Term):
                     target = target.where(target > 0, least.where(least > 0, 0.1))
                 a, b, target = link(getattr(one, moment)), link(getattr(two, moment)), link(target)
                 signal = self.observed(1 + (target - a) / (b - a))
-                miss = link(getattr(self.at(signal), moment)) - target
+                miss = link(getattr(self.law.family(signal), moment)) - target
                 if (self.observed(miss.abs() - 1e-3 * (1 + target.abs())) <= 0).all():
                     return signal
         return torch.zeros_like(self.y)

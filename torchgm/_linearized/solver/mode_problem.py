@@ -1,6 +1,7 @@
 """From a user's model and data to a search: checks, shapes and the working precision."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -75,7 +76,8 @@ def _fits(name: str, shape: torch.Size, wanted: tuple[int, ...]) -> torch.Size:
 class Posed:
     """A model and its data in the working precision, which is float64 wherever there is one.
 
-    The stand-ins need it: a step with little curvature has a vast pseudo-observation.
+    The stand-ins need it: a step with little curvature has a vast pseudo-observation. A family
+    here is `unchecked`.
 
     Attributes:
         y: `[..., T, m]`, with every batch axis, those that the functions bring included.
@@ -102,9 +104,7 @@ class Posed:
         unused = (torch.arange(y.shape[-2], device=y.device) == 0) & (frame.prior_on == "x1")
         observation: Term
         if isinstance(law, GeneralizedLinear):
-            signal = torch.ones_like(y)
-            with unchecked():
-                probe = law.family(signal)
+            probe = law.family(torch.ones_like(y))
             student = as_student(law, probe)
             self.observation = student or law  # so that the signal is the stand-in's
             observation = StudentTerm(student, y, probe) if student else FamilyTerm(law, y, probe)
@@ -144,15 +144,15 @@ class Posed:
     def _family(self, family: Family) -> Family:
         name, dtype = "observation.family", self.dtype
         signal = self.y.new_ones(*self.batch, *self.y.shape[-2:])
-        with unchecked():
-            try:
-                probe = family(signal)
-            except RuntimeError:  # it may hold a network, which takes its own dtype alone
-                narrow, self.rounding = family, torch.finfo(dtype).eps
-                probe = _call(name, narrow, signal.to(dtype))
+        family = partial(unchecked, family)
+        try:
+            probe = family(signal)
+        except RuntimeError:  # it may hold a network, which takes its own dtype alone
+            narrow, self.rounding = family, torch.finfo(dtype).eps
+            probe = _call(name, narrow, signal.to(dtype))
 
-                def family(signal: Tensor) -> Distribution:
-                    return narrow(signal.to(dtype))
+            def family(signal: Tensor) -> Distribution:
+                return narrow(signal.to(dtype))
 
         if not isinstance(probe, Distribution):
             raise TypeError(f"{name} must return a torch distribution, got {type(probe).__name__}")
@@ -163,6 +163,5 @@ class Posed:
             )
         self.batch = broadcast(self.batch, _fits(name, probe.batch_shape, signal.shape))
         if torch.is_grad_enabled() and not self.tracked:
-            with unchecked():
-                self.tracked = probe.log_prob(self.y.nan_to_num(1)).requires_grad
+            self.tracked = unchecked(probe.log_prob, self.y.nan_to_num(1)).requires_grad
         return family

@@ -1,14 +1,14 @@
 """The one loop: linearise, smooth exactly, repeat."""
 
-import warnings
 from collections.abc import Callable
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ..._algebra.errors import NumericalError, UndeterminedWarning
+from ..._algebra.errors import NumericalError
 from ..._algebra.gaussian import Gaussian
+from ..._engines.diagnosis import undetermined_allowed
 from ..._inference.posterior import Posterior
 from . import unrolled_passes
 from .convergence import Progress
@@ -76,7 +76,7 @@ class Search:
         if not self.batch.numel() or (start.path is None and start.sites is None):
             return self.stand_in(start)
         self._like = start
-        with warnings.catch_warnings(action="ignore", category=UndeterminedWarning):
+        with undetermined_allowed():
             with torch.no_grad():
                 before, progress = self._iterate(start.pack(self.batch), tolerance, most)
                 if other is not None:

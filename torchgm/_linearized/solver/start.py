@@ -5,16 +5,16 @@ slow in Python. This one rolls the dynamics out over a stretch, filters the stre
 and keeps as much of it as the tangents were good for.
 """
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..._algebra.arrays import row_norms
-from ..._algebra.errors import NumericalError, UndeterminedWarning
+from ..._algebra.errors import NumericalError
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
+from ..._engines.diagnosis import undetermined_allowed
 from ..laws import NonlinearGaussian
 from . import unrolled_passes
 from .layout import along_time
@@ -33,7 +33,7 @@ def _filter(model: StandIn, steps: int) -> tuple[Tensor, Tensor, Callable[[int],
     if suits and (filtered := unrolled_passes.filter(model)):
         mean, stddev, L = filtered
         return mean, stddev, lambda t: Gaussian(mean[..., t - 1, :], L[..., t - 1, :, :])
-    with warnings.catch_warnings(action="ignore", category=UndeterminedWarning):
+    with undetermined_allowed():
         found = model.ssm.filter(model.y)
 
     def law(t: int) -> Gaussian | None:

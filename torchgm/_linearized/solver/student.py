@@ -6,6 +6,7 @@ signal the mean that it has under the t density at this step and the stand-in at
 It is always positive, and unlike a weight from the residual it does not reinforce itself.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,8 +33,7 @@ def as_student(law: GeneralizedLinear, probe: Distribution) -> GeneralizedLinear
     """
     if not isinstance(probe, StudentT | Cauchy):
         return None
-    with unchecked():
-        others: list[Any] = [law.family(torch.full_like(probe.loc, x)) for x in (0.0, 2.7, -31.4)]
+    others: list[Any] = [law.family(torch.full_like(probe.loc, x)) for x in (0.0, 2.7, -31.4)]
     (df, scale), shift = _shape(probe), others[0].loc
     slope = probe.loc - shift
     for other, x in zip(others[1:], (2.7, -31.4), strict=True):
@@ -43,9 +43,8 @@ def as_student(law: GeneralizedLinear, probe: Distribution) -> GeneralizedLinear
     if not (slope.requires_grad or shift.any()) and (slope == 1).all():
         return law
     offset = shift if law.offset is None else shift + slope * law.offset
-    return GeneralizedLinear(
-        slope[..., None] * law.matrix, lambda s: StudentT(df, s, scale), offset
-    )
+    family = partial(unchecked, lambda s: StudentT(df, s, scale))
+    return GeneralizedLinear(slope[..., None] * law.matrix, family, offset)
 
 
 def _shape(law: Distribution) -> tuple[Tensor, Tensor]:
