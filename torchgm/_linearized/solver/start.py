@@ -59,7 +59,7 @@ def first_path(posed: Posed, observation: LinearGaussian | NonlinearGaussian, y:
     path, done, stride = [like[..., :1, :]], 0, _FIRST_STRIDE
     while done < T:
         steps, on = slice(done, min(done + stride, T)), "x0" if done else prior_on
-        x = along_time(f.rollout(path[-1][..., -1:, :], steps, on == "x1", posed.rounding))
+        x = along_time(f.rollout(path[-1][..., -1:, :], steps, on == "x1"))
         forward, seen = f.tangent(x[..., :-1, :], steps), h.tangent(x[..., 1:, :], steps)
         sides = Expansion(forward, None), Expansion(seen, y[..., steps, :])
         try:
@@ -96,4 +96,4 @@ def blind_path(posed: Posed) -> Tensor:
     """`x_0..x_T` from the dynamics alone, for where the first data lead the filter astray."""
     like = posed.initial.mean[..., None, :].expand(*posed.y.shape[:-1], -1)
     steps, on_first = slice(0, like.shape[-2]), posed.frame.prior_on == "x1"
-    return Stretches(posed.transition, like).rollout(like[..., :1, :], steps, on_first, None)
+    return Stretches(posed.transition, like).rollout(like[..., :1, :], steps, on_first)
