@@ -19,9 +19,9 @@ from .predictive.forecast import forecast, simulate
 from .predictive.posterior import ApproximatePosterior
 from .solver import importance, mode_problem
 from .solver.family import FamilyTerm
-from .solver.mode_problem import Posed
-from .solver.points import Point
-from .solver.search import Search
+from .solver.mode_problem import ModeProblem
+from .solver.points import ExpansionPoint
+from .solver.search import ModeSearch
 from .solver.stand_in import StandIn
 from .solver.start import blind_path, first_path
 
@@ -100,8 +100,8 @@ class Linearized:
         """
         if num_samples is not None:
             expect_count("num_samples", num_samples)
-        posed = self._pose(y)
-        search, model = self._solve(posed, start)
+        problem = self._pose(y)
+        search, model = self._solve(problem, start)
         if num_samples is None and not search.observation.needs_posterior:
             return (search.log_prob(model) + model.observation.correction(None)).to(y.dtype)
         posterior = model.ssm.smooth(model.y)
@@ -129,8 +129,8 @@ class Linearized:
         the first step ahead, its paths follow the true model.
         """
         expect_count("horizon", horizon)
-        posed = self._pose(y, horizon)
-        return forecast(posed, self._solve(posed, None)[1], horizon)
+        problem = self._pose(y, horizon)
+        return forecast(problem, self._solve(problem, None)[1], horizon)
 
     @as_written
     def signal(self, y: Tensor) -> Gaussian:
@@ -150,52 +150,56 @@ class Linearized:
         """Draws of the states, `[*sample_shape, ..., T, n]`, and observations of the true model."""
         expect_count("num_steps", num_steps)
         like = self._frame.observation.matrix
-        posed = self._pose(like.new_full((num_steps, like.shape[-2]), torch.nan))
-        return simulate(posed, posed.initial, num_steps, self.prior_on == "x1", sample_shape)
+        problem = self._pose(like.new_full((num_steps, like.shape[-2]), torch.nan))
+        return simulate(problem, problem.initial, num_steps, self.prior_on == "x1", sample_shape)
 
-    def _pose(self, y: Tensor, horizon: int = 0) -> Posed:
+    def _pose(self, y: Tensor, horizon: int = 0) -> ModeProblem:
         if transformed():
             raise NotImplementedError(
                 "Linearized iterates until it converges, so it has no forward mode and does not "
                 "run under torch.func: use backward(), and batch axes in place of vmap"
             )
-        return Posed(self._frame, self.transition, self.observation, y, horizon)
+        return ModeProblem(self._frame, self.transition, self.observation, y, horizon)
 
-    def _solve(self, posed: Posed, start: Start) -> tuple[Search, StandIn]:
-        search = posed.search()
+    def _solve(self, problem: ModeProblem, start: Start) -> tuple[ModeSearch, StandIn]:
+        search = problem.search()
         with torch.no_grad():
-            point = self._first_point(posed, search, start)
-        tolerance = self.tolerance or (1e-8 if posed.rounding < 1e-10 else 1e-4)
-        other = partial(blind_path, posed) if start is None else None
-        return search, search.solve(point, other, tolerance, self.max_iterations, posed.tracked)
+            point = self._first_point(problem, search, start)
+        tolerance = self.tolerance or (1e-8 if problem.rounding < 1e-10 else 1e-4)
+        other = partial(blind_path, problem) if start is None else None
+        return search, search.solve(point, other, tolerance, self.max_iterations, problem.tracked)
 
-    def _first_point(self, posed: Posed, search: Search, start: Start) -> Point:
-        term, laws = search.observation, (posed.transition, posed.observation)
+    def _first_point(
+        self, problem: ModeProblem, search: ModeSearch, start: Start
+    ) -> ExpansionPoint:
+        term, laws = search.observation, (problem.transition, problem.observation)
         needs_path = any(isinstance(law, NonlinearGaussian) for law in laws)
-        if start is None and not posed.batch.numel():
-            start = posed.initial.mean.new_zeros(posed.y.shape[-2], posed.initial.mean.shape[-1])
+        if start is None and not problem.batch.numel():
+            start = problem.initial.mean.new_zeros(
+                problem.y.shape[-2], problem.initial.mean.shape[-1]
+            )
         if start is not None:
-            path = self._given_path(posed, start)
+            path = self._given_path(problem, start)
             sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
-            return Point(path if needs_path else None, sites)
+            return ExpansionPoint(path if needs_path else None, sites)
         sites = term.first_sites() if isinstance(term, FamilyTerm) else None
         if not needs_path:
-            return Point(None, sites)
-        law, y = posed.observation, posed.y
+            return ExpansionPoint(None, sites)
+        law, y = problem.observation, problem.y
         if isinstance(law, GeneralizedLinear):
-            expansion = term.expand(Point(None, sites))
+            expansion = term.expand(ExpansionPoint(None, sites))
             assert expansion.y is not None
             law, y = expansion.law, expansion.y
-        return Point(first_path(posed, law, y), sites)
+        return ExpansionPoint(first_path(problem, law, y), sites)
 
-    def _given_path(self, posed: Posed, start: Tensor | ApproximatePosterior) -> Tensor:
-        first = posed.initial.mean
+    def _given_path(self, problem: ModeProblem, start: Tensor | ApproximatePosterior) -> Tensor:
+        first = problem.initial.mean
         if isinstance(start, ApproximatePosterior):
             first, start = start.initial.mean, start.mean
-        shape = (*posed.y.shape[:-1], first.shape[-1])
+        shape = (*problem.y.shape[:-1], first.shape[-1])
         expect_axes("start", start, *shape[-2:])
         try:
-            path = start.to(posed.y).expand(shape)
+            path = start.to(problem.y).expand(shape)
         except RuntimeError:
             raise ValueError(
                 f"start must broadcast to shape {list(shape)}, got {list(start.shape)}"

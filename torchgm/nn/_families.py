@@ -17,7 +17,7 @@ from .._linearized.laws import Family as Law
 from .._linearized.laws import GeneralizedLinear
 from .._linearized.model import Linearized
 from .._linearized.solver.fixed_point import name_series
-from .._linearized.solver.mode_problem import Posed
+from .._linearized.solver.mode_problem import ModeProblem
 from .._linearized.solver.student import running_median
 from ._checks import check_choice
 from ._entrywise import Positive
@@ -66,16 +66,16 @@ class Concentration(Quantity, as_declared=True):
 class _WithFlatLevel(Linearized):
     """Refuses at once the counts whose level the search would follow towards infinity."""
 
-    def _pose(self, y: Tensor, horizon: int = 0) -> Posed:
-        posed = super()._pose(y, horizon)
-        gaps = posed.y.isnan()
-        stuck = ((posed.y == 0) | gaps).all((-2, -1)) & ~gaps.all((-2, -1))
+    def _pose(self, y: Tensor, horizon: int = 0) -> ModeProblem:
+        problem = super()._pose(y, horizon)
+        gaps = problem.y.isnan()
+        stuck = ((problem.y == 0) | gaps).all((-2, -1)) & ~gaps.all((-2, -1))
         if stuck.any():
             raise NumericalError(
                 f"every count is zero{name_series(stuck)}, so the level has no finite estimate. "
                 "Leave out such a series, or fit it without a family"
             )
-        return posed
+        return problem
 
 
 class Family(nn.Module):
@@ -257,7 +257,7 @@ class StudentT(Family):
         return lambda s: D.StudentT(df.to(s), s, scale.to(s))
 
     def as_signal(self, y: Tensor, inputs: Tensor | None) -> Tensor:
-        """The data with their outliers pulled in."""
+        """The data with their outliers clipped."""
         median = running_median(y)
         reach = 4 * differenced(y, [1]).abs().nanmedian(-2, keepdim=True).values
         reach = reach.where(reach > 0, torch.inf)

@@ -38,7 +38,7 @@ def recording(x: Tensor) -> Iterator[Tensor]:
         yield x.view_as(x) if tracked else x.detach().requires_grad_()
 
 
-def pull(output: Tensor, x: Tensor, weight: Tensor, graph: bool) -> Tensor:
+def vjp(output: Tensor, x: Tensor, weight: Tensor, graph: bool) -> Tensor:
     """The gradient of `weight . output` in `x`, which is differentiable if it has a `graph`."""
     if not output.requires_grad:
         return torch.zeros_like(x)
@@ -67,9 +67,9 @@ def require_second_derivative(function: Function, x: Tensor, value: Tensor) -> N
     size = x.abs().mean(-2, keepdim=True)
     step = 1e-3 * size.where(size > 0, 1).expand_as(x)
     points = [(x + k * step).requires_grad_() for k in (-1, 0, 1)]
-    below, slope, above = (pull(function(at), at, ones, True) for at in points)
+    below, slope, above = (vjp(function(at), at, ones, True) for at in points)
     change = (above - below) / 2
-    miss = (change - pull(slope, points[1], step, False)).abs()
+    miss = (change - vjp(slope, points[1], step, False)).abs()
     # The second difference shows where the first is poor, as at a kink.
     wrong = miss > (above - 2 * slope + below).abs() + 1e-2 * change.abs() + 1e-5 * slope.abs()
     if (wrong.reshape(-1, x.shape[-1]).to(x).mean(0) > 0.5).any():
@@ -87,6 +87,6 @@ def two_derivatives(function: Function, x: Tensor) -> tuple[Tensor, Tensor, Tens
     with recording(x) as x:
         value, ones = function(x), x.new_ones(()).expand_as(x)
         require_second_derivative(function, x, value)
-        slope = pull(value, x, ones, True)
-        second = pull(slope, x, ones, graph)
+        slope = vjp(value, x, ones, True)
+        second = vjp(slope, x, ones, graph)
     return (value, slope, second) if graph else (value.detach(), slope.detach(), second)

@@ -1,8 +1,8 @@
 """Where a recorded function takes the state apart, and where it stacks its results.
 
-Most functions begin with `x[..., 0]` or `unbind`, and end with `stack`. For each such piece, each
+Most functions begin with `x[..., 0]` or `unbind`, and end with `stack`. For each coordinate, each
 backward pass would fill a whole array with zeros and add it to the others. A pass from one result
-to the pieces themselves visits only what that result reads.
+to the coordinates themselves visits only what that result reads.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from .calculus import nodes_above
 
 _MOST_NODES = 500  # beyond which the search costs more than it saves
 
-Piece = tuple[int, GradientEdge]  # which state it is, and where its gradient arrives
+Coordinate = tuple[int, GradientEdge]  # which state it is, and where its gradient arrives
 
 
 def _signed(number: int) -> int:
@@ -26,7 +26,7 @@ def _on_last_axis(node: Any, x: Tensor) -> bool:
     return _signed(node._saved_dim) in (-1, x.ndim - 1)
 
 
-def _taken(node: Any, x: Tensor) -> list[Piece] | None:
+def _taken(node: Any, x: Tensor) -> list[Coordinate] | None:
     """The single states that a node takes from `x`, unless it does anything else."""
     kind, states = node.name(), range(x.shape[-1])
     if kind not in ("UnbindBackward0", "SelectBackward0", "SliceBackward0"):
@@ -41,7 +41,7 @@ def _taken(node: Any, x: Tensor) -> list[Piece] | None:
     return [(state, GradientEdge(node, place)) for place, state in enumerate(states)]
 
 
-def pieces(value: Tensor, x: Tensor) -> list[Piece] | None:
+def coordinates(value: Tensor, x: Tensor) -> list[Coordinate] | None:
     """The single states through which `value` depends on `x`, unless it reads more at once."""
     root, found = get_gradient_edge(x).node, []
     for count, node in enumerate(nodes_above(value, x)):

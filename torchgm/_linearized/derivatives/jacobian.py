@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..laws import Function
-from .calculus import pull, recording, require_second_derivative
-from .indexing import pieces, stacked
+from .calculus import recording, require_second_derivative, vjp
+from .indexing import coordinates, stacked
 
 _FEW = 16  # entries in a Jacobian, up to which it pays to put time innermost in any case
 
@@ -73,7 +73,7 @@ class Recording:
             self._output = function(self._x)
             if self._graph or self._by_columns:
                 require_second_derivative(function, self._x, self._output)
-            self._pieces = pieces(self._output, self._x)
+            self._coordinates = coordinates(self._output, self._x)
             self._ones = self._x.new_ones(()).expand(self._x.shape[:-1])
         self.value = (self._output if self._graph else self._output.detach()).to(self._dtype)
 
@@ -87,11 +87,11 @@ class Recording:
         if output is None or (isinstance(output, Tensor) and not output.requires_grad):
             return row
         outputs: Any = [output]
-        inputs: Any = [edge for _, edge in self._pieces] if self._pieces else [self._x]
+        inputs: Any = [edge for _, edge in self._coordinates] if self._coordinates else [self._x]
         found = torch.autograd.grad(outputs, inputs, [weight], True, graph, allow_unused=True)
-        if not self._pieces:
+        if not self._coordinates:
             return row if found[0] is None else [*found[0].unbind(-1)]
-        for (state, _), x in zip(self._pieces, found, strict=True):
+        for (state, _), x in zip(self._coordinates, found, strict=True):
             if x is not None:
                 x = x.squeeze(-1) if x.ndim == self._x.ndim else x  # that of a slice
                 row[state] = x if (other := row[state]) is None else other + x
@@ -104,14 +104,14 @@ class Recording:
         with recording(self._ones):
             if edges := stacked(output):
                 found = _matrix([self._row(edge, self._ones, graph) for edge in edges], self._ones)
-            elif self._by_columns:  # the pullback is linear in its weight
+            elif self._by_columns:  # a VJP is linear in its weight
                 weight = torch.zeros_like(output, requires_grad=True)
-                pulled = pull(output, x, weight, True)
-                found = torch.stack([pull(pulled, weight, unit, graph) for unit in _units(x)], -1)
-            elif self._pieces or d * n <= _FEW:
+                cotangent = vjp(output, x, weight, True)
+                found = torch.stack([vjp(cotangent, weight, unit, graph) for unit in _units(x)], -1)
+            elif self._coordinates or d * n <= _FEW:
                 found = _matrix([self._row(output, u, graph) for u in _units(output)], self._ones)
             else:
-                found = torch.stack([pull(output, x, unit, graph) for unit in _units(output)], -2)
+                found = torch.stack([vjp(output, x, unit, graph) for unit in _units(output)], -2)
         return found.to(self._dtype)
 
     def hessian(self, weight: Tensor) -> Tensor:

@@ -12,30 +12,30 @@ from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines.chain import cast
 from ..._inference.prediction import Forecast
 from ..laws import GeneralizedLinear
-from ..solver.mode_problem import Posed
-from ..solver.rollouts import Stretches
+from ..solver.mode_problem import ModeProblem
+from ..solver.rollouts import WindowedLaw
 from ..solver.stand_in import StandIn
 from .mixture import Mixture
 from .tails import warn_of_overreach
 
 
-def forecast(posed: Posed, model: StandIn, horizon: int) -> Forecast:
-    """`posed` ends in `horizon` missing steps, and `model` is its stand-in at the mode."""
-    linear, law = model.ssm.forecast(model.y[..., :-horizon, :], horizon), posed.observation
+def forecast(problem: ModeProblem, model: StandIn, horizon: int) -> Forecast:
+    """`problem` ends in `horizon` missing steps, and `model` is its stand-in at the mode."""
+    linear, law = model.ssm.forecast(model.y[..., :-horizon, :], horizon), problem.observation
     warn_of_overreach(model, last_only=True)
     observations: Gaussian
     if isinstance(law, GeneralizedLinear):
         signal = signal_law(law, linear.states, slice(-horizon, None))
-        observations = Mixture(law.family, signal, posed.y, posed.dtype)
+        observations = Mixture(law.family, signal, problem.y, problem.dtype)
     else:
-        observations = cast(linear.observations, posed.dtype)
-    paths = partial(simulate, posed, linear.states[..., 0], horizon, True)
-    return Forecast(cast(linear.states, posed.dtype), observations, paths)
+        observations = cast(linear.observations, problem.dtype)
+    paths = partial(simulate, problem, linear.states[..., 0], horizon, True)
+    return Forecast(cast(linear.states, problem.dtype), observations, paths)
 
 
 def signal_law(law: GeneralizedLinear, states: Gaussian, steps: slice) -> Gaussian:
     """The law of the signal at these steps, from that of their states."""
-    C, _, d = Stretches(_signal_map(law), states.mean).tangent(states.mean, steps).law._parts()
+    C, _, d = WindowedLaw(_signal_map(law), states.mean).tangent(states.mean, steps).law._parts()
     basis = None if states.flat_basis is None else C @ states.flat_basis
     if basis is not None:  # a flat direction that the signal does not see leaves rounding error
         assert states.flat_basis is not None
@@ -48,25 +48,25 @@ def _signal_map(law: GeneralizedLinear) -> LinearGaussian:
 
 
 def simulate(
-    posed: Posed, first: Gaussian, count: int, on_first: bool, sample_shape: Sequence[int]
+    problem: ModeProblem, first: Gaussian, count: int, on_first: bool, sample_shape: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """The last `count` steps. `first` is the law of their first state, or of the one before."""
-    T, law = posed.y.shape[-2], posed.observation
-    first = Gaussian(first.mean.expand(*posed.batch, -1), first.cov_sqrt, first.flat_basis)
-    like = first.mean.detach()[..., None, :].expand(*posed.batch, T, -1)
+    T, law = problem.y.shape[-2], problem.observation
+    first = Gaussian(first.mean.expand(*problem.batch, -1), first.cov_sqrt, first.flat_basis)
+    like = first.mean.detach()[..., None, :].expand(*problem.batch, T, -1)
 
-    def draw(law: Stretches, x: Tensor, steps: slice) -> Tensor:
+    def draw(law: WindowedLaw, x: Tensor, steps: slice) -> Tensor:
         return Gaussian(law.mean(x, steps), law.noise_sqrt(steps)).rsample()
 
-    transition, x = Stretches(posed.transition, like), first.rsample(sample_shape)[..., None, :]
+    transition, x = WindowedLaw(problem.transition, like), first.rsample(sample_shape)[..., None, :]
     path = [x] if on_first else []
     for t in range(T - count + on_first, T):
         x = draw(transition, x, slice(t, t + 1))
         path.append(x)
     x, steps = torch.cat(path, -2), slice(T - count, T)
     if isinstance(law, GeneralizedLinear):
-        signal = Stretches(_signal_map(law), like).mean(x, steps)
+        signal = WindowedLaw(_signal_map(law), like).mean(x, steps)
         y = Mixture.draw(law.family, signal, T)
     else:
-        y = draw(Stretches(law, like), x, steps)
-    return x.to(posed.dtype), y.to(posed.dtype)
+        y = draw(WindowedLaw(law, like), x, steps)
+    return x.to(problem.dtype), y.to(problem.dtype)

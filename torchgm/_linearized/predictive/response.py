@@ -50,13 +50,13 @@ class Response(NonGaussian):
 
 def signal(ssm: "Linearized", y: Tensor, moment: str = "mean") -> Gaussian:
     """The law of what is expected of each observation, over `[..., T]`, given all of `y`."""
-    posed = ssm._pose(y)
-    model = ssm._solve(posed, None)[1]
+    problem = ssm._pose(y)
+    model = ssm._solve(problem, None)[1]
     warn_of_overreach(model)
     posterior, (C, _, d) = model.ssm.smooth(model.y), model.ssm.observation._parts()
     linear = Gaussian(matvec(C, posterior.mean) + d, C @ posterior.cov_sqrt)
-    if isinstance(posed.observation, GeneralizedLinear):
-        return Response(posed.observation.family, linear, moment, y.dtype)
+    if isinstance(problem.observation, GeneralizedLinear):
+        return Response(problem.observation.family, linear, moment, y.dtype)
     return cast(linear, y.dtype)
 
 
@@ -67,17 +67,17 @@ def residuals(ssm: "Linearized", y: Tensor) -> Tensor:
     For a family they are the normal scores of each value's rank in its forecast. A count has a
     range of ranks, from which one is drawn, with a fixed seed.
     """
-    posed = ssm._pose(y)
-    model, law = ssm._solve(posed, None)[1], posed.observation
+    problem = ssm._pose(y)
+    model, law = ssm._solve(problem, None)[1], problem.observation
     filtered = model.ssm.filter(model.y)
     if not isinstance(law, GeneralizedLinear):
         return filtered.residuals.to(y.dtype)
     predicted = signal_law(law, filtered.predicted_states, slice(None))
-    forecast, seen = Mixture(law.family, predicted, posed.y, y.dtype), posed.y.nan_to_num(1)
+    forecast, seen = Mixture(law.family, predicted, problem.y, y.dtype), problem.y.nan_to_num(1)
     below = forecast.distribution_function(_NODES)
     rank = below(seen)
     if forecast.is_discrete:
         share = torch.rand(rank.shape, generator=torch.Generator().manual_seed(1), device="cpu")
         rank = torch.lerp(below(seen - 1), rank, share.to(rank))
     scores = torch.special.ndtri(rank.clamp(1e-15, 1 - 1e-15))
-    return scores.where(predicted.determined & ~posed.y.isnan(), torch.nan).to(y.dtype)
+    return scores.where(predicted.determined & ~problem.y.isnan(), torch.nan).to(y.dtype)

@@ -10,7 +10,7 @@ _SMALL = 0.3  # from here down, steps are accelerated and not searched along
 _PATIENCE = 4  # passes without progress that show a step to be rounding error
 
 
-class Progress:
+class Convergence:
     """The state of a search over vectors `[..., N]`.
 
     Args:

@@ -16,7 +16,7 @@ from ..derivatives.calculus import two_derivatives
 from ..laws import GeneralizedLinear
 from .densities import Derivatives, Observed
 from .layout import matvec
-from .points import Point
+from .points import ExpansionPoint
 from .terms import Expansion, Line, Tangent, Term, total
 
 
@@ -95,7 +95,7 @@ class FamilyTerm(Term):
         """A change in the sites that matters."""
         return self.typical_curvature().rsqrt().minimum(1 + sites.abs().amax(-2, keepdim=True))
 
-    def expand(self, point: Point) -> Expansion:
+    def expand(self, point: ExpansionPoint) -> Expansion:
         assert point.sites is not None
         return Parabola(self, point.sites)
 
@@ -140,7 +140,7 @@ class Parabola(Expansion):
         value = self.term.observed(self.term.log_density(signal))
         return self.correction(None) + self._beyond_parabola(signal, value)
 
-    def along(self, step: Point) -> Line:
+    def along(self, step: ExpansionPoint) -> Line:
         def surprise(there: Expansion, share: Tensor) -> Tensor:
             assert isinstance(there, Parabola)
             return self._beyond_parabola(there.signal, there.value)

@@ -13,7 +13,7 @@ from ..._algebra.transforms import batched
 
 _DEPTH = 6  # steps that are mixed
 
-Pull = Callable[[Tensor], Tensor]
+VJP = Callable[[Tensor], Tensor]
 
 
 def name_series(mask: Tensor) -> str:
@@ -61,13 +61,13 @@ class Anderson:
         return mixed
 
 
-def _solve_adjoint(weight: Tensor, pull: Pull, unit: Tensor, tolerance: float, most: int) -> Tensor:
-    """`a = weight + pull(a)`."""
+def _solve_adjoint(weight: Tensor, vjp: VJP, unit: Tensor, tolerance: float, most: int) -> Tensor:
+    """`a = weight + vjp(a)`."""
     adjoint, history = weight, Anderson()
     size = (weight * unit).norm(dim=-1)
     running = size > 0
     for _ in range(most):
-        target = weight + pull(adjoint)
+        target = weight + vjp(adjoint)
         residual = (target - adjoint) * unit
         adjoint = history.mix(target, residual).where(running[..., None], adjoint)
         running &= ~(residual.norm(dim=-1) <= tolerance * size)
@@ -96,17 +96,17 @@ class _Implicit(torch.autograd.Function):
         return _solve_adjoint(weight, *ctx.settings), None, None, None, None
 
 
-def by_autograd(after: Tensor, before: Tensor) -> Pull:
+def by_autograd(after: Tensor, before: Tensor) -> VJP:
     """The transposed derivative of the map from `before` to `after`."""
     return lambda weight: torch.autograd.grad(
         after, before, weight, retain_graph=True, materialize_grads=True
     )[0]
 
 
-def follow(after: Tensor, pull: Pull, unit: Tensor, tolerance: float, most: int) -> Tensor:
+def follow(after: Tensor, vjp: VJP, unit: Tensor, tolerance: float, most: int) -> Tensor:
     """`after`, which is the map at its fixed point, with that fixed point's gradient.
 
     Args:
-        pull: The map's transposed derivative there.
+        vjp: The map's transposed derivative there.
     """
-    return _Implicit.apply(after, pull, unit, tolerance, most)
+    return _Implicit.apply(after, vjp, unit, tolerance, most)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .points import Point
+from .points import ExpansionPoint
 from .stand_in import StandIn
 from .terms import sum_of_squares, whitener
 
 _HALVINGS = 40
 
 
-def _prior_curvature(model: StandIn, step: Point) -> Tensor | float:
+def _prior_curvature(model: StandIn, step: ExpansionPoint) -> Tensor | float:
     root = model.initial.cov_sqrt
     if step.path is None or not root.shape[-1]:
         return 0.0
@@ -23,7 +23,7 @@ def advance(
     target: Tensor,
     model: StandIn,
     searched: Tensor,
-    like: Point,
+    like: ExpansionPoint,
     stand_in_at: Callable[[Tensor], StandIn],
     rounding: float,
 ) -> tuple[Tensor, StandIn]:

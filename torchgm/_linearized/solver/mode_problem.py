@@ -18,7 +18,7 @@ from ..derivatives.jacobian import Prepared
 from ..laws import Family, Function, GeneralizedLinear, NonlinearGaussian
 from .densities import unchecked
 from .family import FamilyTerm
-from .search import Search
+from .search import ModeSearch
 from .student import StudentTerm, as_student
 from .terms import GaussianTerm, Term
 
@@ -73,7 +73,7 @@ def _fits(name: str, shape: torch.Size, wanted: tuple[int, ...]) -> torch.Size:
     return shape[:-2]
 
 
-class Posed:
+class ModeProblem:
     """A model and its data in the working precision, which is float64 wherever there is one.
 
     The stand-ins need it: a step with little curvature has a vast pseudo-observation. A family
@@ -99,7 +99,7 @@ class Posed:
         self.y = y.expand(*self.batch, -1, -1)
         self.tracked &= torch.is_grad_enabled()
 
-    def search(self) -> Search:
+    def search(self) -> ModeSearch:
         y, law, frame = self.y, self.observation, self.frame
         unused = (torch.arange(y.shape[-2], device=y.device) == 0) & (frame.prior_on == "x1")
         observation: Term
@@ -111,7 +111,7 @@ class Posed:
         else:
             observation = GaussianTerm(law, y, y.isnan())
         transition = GaussianTerm(self.transition, None, unused[:, None])
-        return Search(
+        return ModeSearch(
             *(self.initial, transition, observation, self.batch),
             *(frame.prior_on, frame.engine, self.rounding),
         )

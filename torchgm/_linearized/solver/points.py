@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Point(NamedTuple):
+class ExpansionPoint(NamedTuple):
     """Each part is there only if a term needs it."""
 
     path: Tensor | None  # [..., T + 1, n]: x_0..x_T, with x_1 twice if the prior is on x_1
@@ -17,9 +17,9 @@ class Point(NamedTuple):
         parts = [x.mT.expand(*batch, -1, -1).flatten(-2) for x in self if x is not None]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
-    def unpack(self, vector: Tensor) -> "Point":
+    def unpack(self, vector: Tensor) -> "ExpansionPoint":
         """The point like this one that was packed as `vector`."""
         shapes = [x.mT.shape[-2:] for x in self if x is not None]
-        pieces = vector.split([shape.numel() for shape in shapes], -1) if shapes[1:] else [vector]
-        parts = (x.unflatten(-1, shape).mT for x, shape in zip(pieces, shapes, strict=True))
-        return Point(*(None if x is None else next(parts) for x in self))
+        chunks = vector.split([shape.numel() for shape in shapes], -1) if shapes[1:] else [vector]
+        parts = (x.unflatten(-1, shape).mT for x, shape in zip(chunks, shapes, strict=True))
+        return ExpansionPoint(*(None if x is None else next(parts) for x in self))

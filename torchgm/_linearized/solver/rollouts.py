@@ -31,7 +31,7 @@ def _is_timeless(function: Function, like: Tensor) -> bool:
     return False
 
 
-class Stretches:
+class WindowedLaw:
     """A law on a few steps at a time, though its function may hold tensors that span them all.
 
     Args:

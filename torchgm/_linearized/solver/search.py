@@ -11,11 +11,11 @@ from ..._algebra.gaussian import Gaussian
 from ..._engines.diagnosis import undetermined_allowed
 from ..._inference.posterior import Posterior
 from . import unrolled_passes
-from .convergence import Progress
+from .convergence import Convergence
 from .family import FamilyTerm, Parabola
-from .fixed_point import Pull, by_autograd, follow, name_series
+from .fixed_point import VJP, by_autograd, follow, name_series
 from .line_search import advance
-from .points import Point
+from .points import ExpansionPoint
 from .stand_in import StandIn
 from .terms import GaussianTerm, Term
 
@@ -33,14 +33,14 @@ _TOO_CURVED = (
 )
 
 
-class Search:
+class ModeSearch:
     """A model with its data, and the search for the point that it linearises to itself.
 
     Args:
         rounding: The precision to which the user's functions are evaluated.
     """
 
-    _quick = False  # whether the unrolled programs suit the model
+    _unrolled = False  # whether the unrolled programs suit the model
 
     def __init__(
         self,
@@ -56,13 +56,13 @@ class Search:
         self.batch, self.prior_on, self.engine, self.rounding = batch, prior_on, engine, rounding
         self.iterations = torch.zeros(batch, dtype=torch.long, device=initial.mean.device)
 
-    def stand_in(self, point: Point) -> StandIn:
+    def stand_in(self, point: ExpansionPoint) -> StandIn:
         sides = self.transition.expand(point), self.observation.expand(point)
         return StandIn(self.initial, *sides, self.engine, self.prior_on)
 
     def solve(
         self,
-        start: Point,
+        start: ExpansionPoint,
         other: Callable[[], Tensor] | None,
         tolerance: float,
         most: int,
@@ -78,81 +78,83 @@ class Search:
         self._like = start
         with undetermined_allowed():
             with torch.no_grad():
-                before, progress = self._iterate(start.pack(self.batch), tolerance, most)
+                before, convergence = self._iterate(start.pack(self.batch), tolerance, most)
                 if other is not None:
-                    before = self._second_try(before, progress, other, most)
+                    before = self._second_try(before, convergence, other, most)
             advice = _RUNAWAY if start.path is None else _TOO_CURVED
-            self._require(~progress.running, f"no mode was found in {most} iterations", advice)
-            self.iterations = progress.iterations
+            self._require(~convergence.running, f"no mode was found in {most} iterations", advice)
+            self.iterations = convergence.iterations
             # Newton's map is flat at its fixed point, so one pass has the whole gradient.
-            implicit = tracked and not progress.newton
+            implicit = tracked and not convergence.newton
             with torch.set_grad_enabled(tracked):
-                after, pull = self._last_pass(before, implicit)
+                after, vjp = self._last_pass(before, implicit)
         if implicit:
-            after = follow(after, pull, progress.unit, min(1000 * tolerance, 1e-3), most)
+            after = follow(after, vjp, convergence.unit, min(1000 * tolerance, 1e-3), most)
         with torch.set_grad_enabled(tracked):
             return self._stand_in_at(after)
 
     def log_prob(self, model: StandIn) -> Tensor:
         """That of a stand-in, `[...]`."""
-        value = unrolled_passes.log_prob(model) if self._quick else None
+        value = unrolled_passes.log_prob(model) if self._unrolled else None
         return model.ssm.log_prob(model.y) if value is None else value
 
     def _stand_in_at(self, x: Tensor) -> StandIn:
         return self.stand_in(self._like.unpack(x))
 
-    def _last_pass(self, x: Tensor, implicit: bool) -> tuple[Tensor, Pull]:
+    def _last_pass(self, x: Tensor, implicit: bool) -> tuple[Tensor, VJP]:
         """Where a step from the mode leads, and if it is `implicit`, that map's derivative."""
-        if self._quick and self._like.sites is None:
+        if self._unrolled and self._like.sites is None:
             model = self._stand_in_at(x)
             if found := unrolled_passes.smooth(model, False):
-                return Point(found[0], None).pack(self.batch), unrolled_passes.derivative(model)
+                return ExpansionPoint(found[0], None).pack(self.batch), unrolled_passes.derivative(
+                    model
+                )
         after = self._pass(self._stand_in_at(x.requires_grad_(implicit)))[0]
         return after, by_autograd(after, x)
 
-    def _iterate(self, x: Tensor, tolerance: float, most: int) -> tuple[Tensor, Progress]:
+    def _iterate(self, x: Tensor, tolerance: float, most: int) -> tuple[Tensor, Convergence]:
         model = self._stand_in_at(x)
         self._require(model.sound, "the model is not finite where the search starts", _BAD_START)
-        self._quick = (
+        self._unrolled = (
             unrolled_passes.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
         )
         target, variance = self._pass(model, spread=True)
-        progress = Progress(self._unit(variance, target), tolerance, self.rounding)
+        convergence = Convergence(self._unit(variance, target), tolerance, self.rounding)
         for left in reversed(range(most)):
             newton = self.transition.newton and self.observation.newton and model.observation.newton
-            target, large = progress.step(x, target, newton)
-            if not (left and progress.running.any()):
+            target, large = convergence.step(x, target, newton)
+            if not (left and convergence.running.any()):
                 break
             x, model = advance(
                 x, target, model, large, self._like, self._stand_in_at, self.rounding
             )
             self._require(model.sound, "the model is not finite on the way to its mode")
             target = self._pass(model)[0]
-        return target, progress
+        return target, convergence
 
     def _second_try(
-        self, x: Tensor, progress: Progress, other: Callable[[], Tensor], most: int
+        self, x: Tensor, convergence: Convergence, other: Callable[[], Tensor], most: int
     ) -> Tensor:
         """`x`, but for series that fit poorly there and have a higher mode from the other start."""
         path = self._like.unpack(x).path
         if path is None or not isinstance(self.observation, GaussianTerm):
             return x
-        suspect = progress.running | (self.observation.misfit(path) > _POOR_FIT)
+        suspect = convergence.running | (self.observation.misfit(path) > _POOR_FIT)
         if not suspect.any():
             return x
-        start = Point(other(), None).pack(self.batch)
+        start = ExpansionPoint(other(), None).pack(self.batch)
         suspect &= start.isfinite().all(-1)
         try:
             found, second = self._iterate(
-                start.where(suspect[..., None], x), progress.tolerance, most
+                start.where(suspect[..., None], x), convergence.tolerance, most
             )
             models = [self._stand_in_at(point) for point in (x, found)]
             old, new = map(self.log_prob, models)
         except NumericalError:
             return x
-        better = suspect & ~second.running & (progress.running | (new > old + 1e-3))
-        progress.iterations = progress.iterations + second.iterations * suspect
-        progress.running = progress.running & ~better
+        better = suspect & ~second.running & (convergence.running | (new > old + 1e-3))
+        convergence.iterations = convergence.iterations + second.iterations * suspect
+        convergence.running = convergence.running & ~better
         return found.where(better[..., None], x)
 
     def _require(self, good: Tensor, problem: str, advice: str = "") -> None:
@@ -164,16 +166,18 @@ class Search:
     ) -> tuple[Tensor, Tensor | Posterior | None]:
         """Where a full step leads, and for `spread` the states' mean variance or a posterior."""
         side, term, has_path = model.observation, self.observation, self._like.path is not None
-        if self._quick and (found := unrolled_passes.smooth(model, spread and has_path)):
+        if self._unrolled and (found := unrolled_passes.smooth(model, spread and has_path)):
             path, variance = found
             sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
-            return Point(path if has_path else None, sites).pack(self.batch), variance
+            return ExpansionPoint(path if has_path else None, sites).pack(self.batch), variance
         only_signal = not (has_path or torch.is_grad_enabled() or model.y.is_inference())
         if only_signal and isinstance(side, Parabola):
             # It follows from the likelihood's gradient in the data, which writes no states.
-            return Point(None, side.sites_from(model.score())).pack(self.batch), None
+            return ExpansionPoint(None, side.sites_from(model.score())).pack(self.batch), None
         posterior = model.smooth()
-        point = Point(model.path(posterior) if has_path else None, side.next_sites(posterior))
+        point = ExpansionPoint(
+            model.path(posterior) if has_path else None, side.next_sites(posterior)
+        )
         return point.pack(self.batch), posterior
 
     def _unit(self, variance: Tensor | Posterior | None, target: Tensor) -> Tensor:
@@ -190,4 +194,4 @@ class Search:
             if x is not None and unit is not None:
                 unit = unit + 10 * self.rounding**0.5 * x.abs().amax(-2, keepdim=True)
                 units[i] = unit.where(unit > 0, 1).expand_as(x)
-        return Point(*units).pack(self.batch)
+        return ExpansionPoint(*units).pack(self.batch)

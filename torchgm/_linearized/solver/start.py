@@ -1,7 +1,7 @@
 """A first path for a nonlinear model, from an extended Kalman filter that takes long strides.
 
 A path that ignores the data leads to a false mode, and a filter that linearises at every step is
-slow in Python. This one rolls the dynamics out over a stretch, filters the stretch in one call,
+slow in Python. This one rolls the dynamics out over a window, filters the window in one call,
 and keeps as much of it as the tangents were good for.
 """
 
@@ -18,8 +18,8 @@ from ..._engines.diagnosis import undetermined_allowed
 from ..laws import NonlinearGaussian
 from . import unrolled_passes
 from .layout import along_time
-from .mode_problem import Posed
-from .rollouts import Stretches
+from .mode_problem import ModeProblem
+from .rollouts import WindowedLaw
 from .stand_in import StandIn
 from .terms import Expansion
 
@@ -47,15 +47,17 @@ def _filter(model: StandIn, steps: int) -> tuple[Tensor, Tensor, Callable[[int],
     return found.mean, found.stddev, law
 
 
-def first_path(posed: Posed, observation: LinearGaussian | NonlinearGaussian, y: Tensor) -> Tensor:
+def first_path(
+    problem: ModeProblem, observation: LinearGaussian | NonlinearGaussian, y: Tensor
+) -> Tensor:
     """`x_0..x_T`, as `[..., T + 1, n]`. `observation` and `y` stand in for a family's."""
-    T, law, prior_on = y.shape[-2], posed.initial, posed.frame.prior_on
+    T, law, prior_on = y.shape[-2], problem.initial, problem.frame.prior_on
     # A little off the prior's mean, which a symmetry can make a saddle that no step would leave.
-    noise = row_norms(posed.transition.noise_sqrt)
+    noise = row_norms(problem.transition.noise_sqrt)
     spread = row_norms(law.cov_sqrt) + (noise[..., 0, :] if noise.ndim > 1 else noise)
     nudge = spread.where(law.determined, 1) * torch.linspace(0.01, 0.02, spread.shape[-1]).to(y)
     like = (law.mean + nudge)[..., None, :].expand(*y.shape[:-2], T, -1)
-    f, h = (Stretches(side, like) for side in (posed.transition, observation))
+    f, h = (WindowedLaw(side, like) for side in (problem.transition, observation))
     path, done, stride = [like[..., :1, :]], 0, _FIRST_STRIDE
     while done < T:
         steps, on = slice(done, min(done + stride, T)), "x0" if done else prior_on
@@ -63,7 +65,7 @@ def first_path(posed: Posed, observation: LinearGaussian | NonlinearGaussian, y:
         forward, seen = f.tangent(x[..., :-1, :], steps), h.tangent(x[..., 1:, :], steps)
         sides = Expansion(forward, None), Expansion(seen, y[..., steps, :])
         try:
-            mean, stddev, law_after = _filter(StandIn(law, *sides, posed.frame.engine, on), T)
+            mean, stddev, law_after = _filter(StandIn(law, *sides, problem.frame.engine, on), T)
         except NumericalError as error:
             if steps.stop - done > 1:
                 stride = 1
@@ -92,8 +94,8 @@ def first_path(posed: Posed, observation: LinearGaussian | NonlinearGaussian, y:
     return torch.cat([x.mT for x in path], -1).mT
 
 
-def blind_path(posed: Posed) -> Tensor:
+def blind_path(problem: ModeProblem) -> Tensor:
     """`x_0..x_T` from the dynamics alone, for where the first data lead the filter astray."""
-    like = posed.initial.mean[..., None, :].expand(*posed.y.shape[:-1], -1)
-    steps, on_first = slice(0, like.shape[-2]), posed.frame.prior_on == "x1"
-    return Stretches(posed.transition, like).rollout(like[..., :1, :], steps, on_first)
+    like = problem.initial.mean[..., None, :].expand(*problem.y.shape[:-1], -1)
+    steps, on_first = slice(0, like.shape[-2]), problem.frame.prior_on == "x1"
+    return WindowedLaw(problem.transition, like).rollout(like[..., :1, :], steps, on_first)

@@ -20,7 +20,7 @@ from ..._inference.posterior import Posterior
 from ..laws import GeneralizedLinear
 from .densities import beyond_stirling, unchecked
 from .family import FamilyTerm
-from .points import Point
+from .points import ExpansionPoint
 from .terms import Expansion, Tangent, total
 
 _NODES = 48
@@ -81,7 +81,7 @@ class StudentTerm(FamilyTerm):
     def unit(self, sites: Tensor) -> Tensor:
         return self.y.new_ones(())
 
-    def expand(self, point: Point) -> Expansion:
+    def expand(self, point: ExpansionPoint) -> Expansion:
         assert point.sites is not None
         return _Reweighted(self, point.sites)
 

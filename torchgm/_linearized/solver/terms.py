@@ -1,6 +1,6 @@
 """The two sides of a model, transition and observation, each with its linear Gaussian stand-in.
 
-A `Term` is one side with its data. Expanding it about a `Point` gives an `Expansion`.
+A `Term` is one side with its data. Expanding it about a `ExpansionPoint` gives an `Expansion`.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from ..._inference.posterior import Posterior
 from ..derivatives.jacobian import Recording
 from ..laws import NonlinearGaussian
 from .layout import matvec
-from .points import Point
+from .points import ExpansionPoint
 
 
 class Line(NamedTuple):
@@ -61,7 +61,7 @@ class Expansion:
         return LinearGaussian(law.matrix, law.noise_sqrt, offset)
 
     def next_sites(self, posterior: Posterior) -> Tensor | None:
-        """`Point.sites` after a full step, given the stand-in's posterior."""
+        """`ExpansionPoint.sites` after a full step, given the stand-in's posterior."""
         return None
 
     def correction(self, posterior: Posterior | None) -> Tensor | float:
@@ -76,7 +76,7 @@ class Expansion:
         """For a function, the Hessian of its product with `gain` at each step, `[..., T, n, n]`."""
         raise NotImplementedError
 
-    def along(self, step: Point) -> Line:
+    def along(self, step: ExpansionPoint) -> Line:
         """The term on the way from this point along `step`."""
         return Line(0.0)
 
@@ -92,7 +92,7 @@ class Term:
     newton = True
     needs_posterior = False
 
-    def expand(self, point: Point) -> Expansion:
+    def expand(self, point: ExpansionPoint) -> Expansion:
         raise NotImplementedError
 
 
@@ -135,7 +135,7 @@ class GaussianTerm(Term):
         self.newton = isinstance(law, LinearGaussian)
         self.name = "transition" if y is None else "observation"
 
-    def expand(self, point: Point) -> Expansion:
+    def expand(self, point: ExpansionPoint) -> Expansion:
         if isinstance(self.law, LinearGaussian):
             return _Linear(self, self.law)
         assert point.path is not None
@@ -201,7 +201,7 @@ class _Linear(Expansion):
         change = matvec(self.tangent.law.matrix, self.term.given(path))
         return self.term.whiten(change.sub_(self.term.outcome(path)) if self.y is None else change)
 
-    def along(self, step: Point) -> Line:
+    def along(self, step: ExpansionPoint) -> Line:
         # Without a path, the prior's curvature counts as zero. That understates the gain of a
         # step, so a step that passes the line search does raise the posterior.
         return Line(0.0 if step.path is None else sum_of_squares(self._change(step.path)))
@@ -236,7 +236,7 @@ class _Curved(_Linear):
         """The true one, whitened."""
         return self.term.whiten(self.term.outcome(self.path) - self.value)
 
-    def along(self, step: Point) -> Line:
+    def along(self, step: ExpansionPoint) -> Line:
         assert step.path is not None
         change = self._change(step.path)
 

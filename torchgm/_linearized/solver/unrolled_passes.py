@@ -180,8 +180,8 @@ def derivative(model: StandIn) -> Callable[[Tensor], Tensor]:
             blocks[..., steps, :, :].add_(side.bend(gain))
         return blocks
 
-    def pull(weight: Tensor) -> Tensor:
+    def vjp(weight: Tensor) -> Tensor:
         tilt = materialized(weight).unflatten(-1, (n, T + 1)).mT
         return run(tensors | {"tilt": tilt, "S": S()}, "pulled")[0].mT.flatten(-2)
 
-    return pull
+    return vjp
