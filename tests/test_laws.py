@@ -88,7 +88,7 @@ def test_what_a_law_or_a_forecast_leaves_out_is_refused():
     law = NonGaussian(MEAN, STD[..., None])
     check_law(law)
     paths = gm.Forecast(None, law).rsample
-    for read in law.sample, paths, lambda: law.quantile(0.5), lambda: law[0]:
+    for read in law.sample, law.detach, paths, lambda: law.quantile(0.5), lambda: law[0]:
         with pytest.raises(NotImplementedError, match="has no"):
             read()
     with pytest.raises(ValueError, match="no density"):

@@ -37,8 +37,21 @@ def test_the_nile_under_a_gamma_family_has_the_optimum_of_kfas():
     smoothed = fit.smooth()
     assert smoothed["mean"].mean() == pytest.approx(smoothed.observed.mean(), rel=0.01)
     assert (smoothed["q0.025"] < smoothed["mean"]).all()
-    for figure in fit.plot(), fit.plot_components(), fit.plot_residuals(), fit.plot_forecast(5):
-        assert figure.axes[0].lines
+    for figure, label, expected in (
+        (fit.plot(), "observed", smoothed.observed),
+        (fit.plot(), "smoothed", smoothed["mean"]),
+        (fit.plot_forecast(5), "forecast", fit.forecast(5)["mean"]),
+    ):
+        (line,) = (x for x in figure.axes[0].lines if x.get_label().startswith(label))
+        assert line.get_ydata() == pytest.approx(expected.to_numpy())
+    y = torch.tensor(smoothed.observed.to_numpy())[:, None]
+    for axes, expected in (
+        (fit.plot_components().axes[1], fit.model.components(y)["level"].mean),
+        (fit.plot_residuals().axes[0], fit.model.residuals(y)),
+    ):
+        drawn = axes.lines[0].get_ydata()
+        assert np.isfinite(drawn[1:]).all()
+        assert drawn == pytest.approx(expected[:, 0].numpy(force=True), nan_ok=True)
 
 
 STILL = {"level.variance": 0.0}

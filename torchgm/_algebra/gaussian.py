@@ -54,6 +54,12 @@ class Gaussian:
             None if basis is None else select(basis, 2, batch, index),
         )
 
+    def detach(self) -> "Gaussian":
+        """The same law, cut off from the graph, as between the chunks of a long series."""
+        self._require_gaussian("detach()")
+        basis = None if self.flat_basis is None else self.flat_basis.detach()
+        return Gaussian(self.mean.detach(), self.cov_sqrt.detach(), basis)
+
     @property
     def batch_shape(self) -> torch.Size:
         """The leading axes, broadcast."""

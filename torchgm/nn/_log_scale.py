@@ -13,19 +13,6 @@ from .._algebra.predictive import NonGaussian
 from .._inference.prediction import Forecast
 
 
-def logarithm(y: Tensor) -> Tensor:
-    """`log y`, with NaN where missing."""
-    if (bad := y <= 0).any():
-        *series, step, _ = index = bad.nonzero()[0].tolist()
-        place = f"time index {step}" + "".join(f" of series {i}" for i in series[-1:])
-        raise ValueError(
-            f"log=True needs values above zero, but y is {y[tuple(index)].item():g} at {place}: "
-            "use log=False, or add a constant to the data"
-        )
-    missing = y.isnan()  # replaced first, or they would poison the gradient in y
-    return y.masked_fill(missing, 1).log().masked_fill(missing, torch.nan)
-
-
 class LogNormal(NonGaussian):
     """The law of `exp(z) - shift`, for a Gaussian `z` of size one."""
 

@@ -11,8 +11,8 @@ from ..._algebra.arrays import widen
 from ..._algebra.conventions import select, takes_value
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
+from .. import _scale
 from .._additive import Additive
-from .._log_scale import LogNormal, as_terms
 from .history import Scale
 
 Describer = Callable[[Additive, Scale], dict[str, Gaussian]]
@@ -55,7 +55,7 @@ def signal(model: Additive, scale: Scale) -> dict[str, Gaussian]:
     """The whole signal, as "trend"."""
     law = model.signal(scale.z, inputs=scale.inputs)
     law = Gaussian(law.mean + scale.profile, law.cov_sqrt)
-    return {"trend": law if scale.shift is None else LogNormal(law, scale.shift)}
+    return {"trend": _scale.Scale(scale.shift).law(law)}
 
 
 def components(model: Additive, scale: Scale) -> dict[str, Gaussian]:
@@ -71,7 +71,7 @@ def components(model: Additive, scale: Scale) -> dict[str, Gaussian]:
         elif name == "seasonal":
             mean = mean + scale.profile
         laws[name] = Gaussian(mean, cov_sqrt)
-    return laws if scale.shift is None else as_terms(laws, scale.shift)
+    return _scale.Scale(scale.shift).terms(laws)
 
 
 def residuals(model: Additive, scale: Scale) -> dict[str, Gaussian]:
