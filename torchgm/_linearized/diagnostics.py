@@ -23,7 +23,7 @@ def check(ssm: Linearized, y: Tensor, num_samples: int) -> dict[str, Tensor]:
     "gap" is how far importance sampling moves the log-likelihood. "collapsed" is one where a few
     draws carry all the weight, and "overreach" where the Gaussian reaches past the data's bounds.
     """
-    model = ssm._solve(ssm._pose(y), None)[1]
+    model = ssm._at_mode(y)[1]
     posterior = model.ssm.smooth(model.y)
     weights = importance.log_weights(model, posterior, num_samples)
     found = {

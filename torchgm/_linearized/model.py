@@ -129,8 +129,7 @@ class Linearized:
         the first step ahead, its paths follow the true model.
         """
         expect_count("horizon", horizon)
-        problem = self._pose(y, horizon)
-        return forecast(problem, self._solve(problem, None)[1], horizon)
+        return forecast(*self._at_mode(y, horizon), horizon)
 
     @as_written
     def signal(self, y: Tensor) -> Gaussian:
@@ -138,12 +137,13 @@ class Linearized:
 
         For a family it is that of the family's mean, on the scale of the data.
         """
-        return response.signal(self, y)
+        return signal_moment(self, y, "mean")
 
     @as_written
     def residuals(self, y: Tensor) -> Tensor:
         """One-step errors, shaped as `y`, that are about standard normal under the model."""
-        return response.residuals(self, y)
+        with torch.no_grad():
+            return response.residuals(*self._at_mode(y))
 
     @as_written
     def simulate(self, num_steps: int, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
@@ -160,6 +160,10 @@ class Linearized:
                 "run under torch.func: use backward(), and batch axes in place of vmap"
             )
         return ModeProblem(self._frame, self.transition, self.observation, y, horizon)
+
+    def _at_mode(self, y: Tensor, horizon: int = 0) -> tuple[ModeProblem, StandIn]:
+        problem = self._pose(y, horizon)
+        return problem, self._solve(problem, None)[1]
 
     def _solve(self, problem: ModeProblem, start: Start) -> tuple[ModeSearch, StandIn]:
         search = problem.search()
@@ -206,3 +210,8 @@ class Linearized:
             ) from None
         first = path[..., 0, :] if self.prior_on == "x1" else first.to(path)
         return torch.cat([first[..., None, :].expand_as(path[..., :1, :]), path], -2)
+
+
+def signal_moment(ssm: Linearized, y: Tensor, moment: str) -> Gaussian:
+    """`ssm.signal(y)`, for any attribute of the family that is monotone in the signal."""
+    return response.signal(*ssm._at_mode(y), moment)

@@ -11,8 +11,7 @@ from .._algebra.arrays import eye
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._linearized.laws import ApproximationWarning, GeneralizedLinear
-from .._linearized.model import Linearized
-from .._linearized.predictive import response
+from .._linearized.model import Linearized, signal_moment
 from ._base import StateSpaceModel, Values
 from ._checks import check_choice, check_use
 from ._entrywise import Bounded, Positive, Real, Variance
@@ -87,7 +86,7 @@ class StochasticVolatility(StateSpaceModel, as_declared=True):
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Gaussian:
         """The law of the volatility, over `[..., T]`, given all of `y`."""
-        return response.signal(self._on_scale(y, inputs, dt)[0], y, "stddev")
+        return signal_moment(self._on_scale(y, inputs, dt)[0], y, "stddev")
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None

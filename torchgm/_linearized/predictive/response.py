@@ -1,7 +1,6 @@
 """A linearised model's fit on the scale of the data: its signal, and its residuals."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,12 +10,11 @@ from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
 from ..._engines.chain import cast
 from ..laws import Family, GeneralizedLinear
+from ..solver.mode_problem import ModeProblem
+from ..solver.stand_in import StandIn
 from .forecast import signal_law
 from .mixture import Mixture, centre_of, hermite
 from .tails import warn_of_overreach
-
-if TYPE_CHECKING:
-    from ..model import Linearized
 
 _NODES = 129  # a residual needs few digits
 
@@ -48,36 +46,35 @@ class Response(NonGaussian):
         return self._at(self._signal.rsample(sample_shape)).to(self.mean.dtype)
 
 
-def signal(ssm: "Linearized", y: Tensor, moment: str = "mean") -> Gaussian:
+def signal(problem: ModeProblem, model: StandIn, moment: str) -> Gaussian:
     """The law of what is expected of each observation, over `[..., T]`, given all of `y`."""
-    problem = ssm._pose(y)
-    model = ssm._solve(problem, None)[1]
     warn_of_overreach(model)
     posterior, (C, _, d) = model.ssm.smooth(model.y), model.ssm.observation._parts()
     linear = Gaussian(matvec(C, posterior.mean) + d, C @ posterior.cov_sqrt)
     if isinstance(problem.observation, GeneralizedLinear):
-        return Response(problem.observation.family, linear, moment, y.dtype)
-    return cast(linear, y.dtype)
+        return Response(problem.observation.family, linear, moment, problem.dtype)
+    return cast(linear, problem.dtype)
 
 
-@torch.no_grad()
-def residuals(ssm: "Linearized", y: Tensor) -> Tensor:
+def residuals(problem: ModeProblem, model: StandIn) -> Tensor:
     """One-step residuals, shaped as `y`, that are about standard normal under the model.
 
     For a family they are the normal scores of each value's rank in its forecast. A count has a
     range of ranks, from which one is drawn, with a fixed seed.
     """
-    problem = ssm._pose(y)
-    model, law = ssm._solve(problem, None)[1], problem.observation
+    law = problem.observation
     filtered = model.ssm.filter(model.y)
     if not isinstance(law, GeneralizedLinear):
-        return filtered.residuals.to(y.dtype)
+        return filtered.residuals.to(problem.dtype)
     predicted = signal_law(law, filtered.predicted_states, slice(None))
-    forecast, seen = Mixture(law.family, predicted, problem.y, y.dtype), problem.y.nan_to_num(1)
+    forecast, seen = (
+        Mixture(law.family, predicted, problem.y, problem.dtype),
+        problem.y.nan_to_num(1),
+    )
     below = forecast.distribution_function(_NODES)
     rank = below(seen)
     if forecast.is_discrete:
         share = torch.rand(rank.shape, generator=torch.Generator().manual_seed(1), device="cpu")
         rank = torch.lerp(below(seen - 1), rank, share.to(rank))
     scores = torch.special.ndtri(rank.clamp(1e-15, 1 - 1e-15))
-    return scores.where(predicted.determined & ~problem.y.isnan(), torch.nan).to(y.dtype)
+    return scores.where(predicted.determined & ~problem.y.isnan(), torch.nan).to(problem.dtype)
