@@ -13,6 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from torchgm import _data, _reading
 from torchgm._data import DataError
+from torchgm._data.messages import for_command
 from torchgm._reading import read
 
 nan = np.nan
@@ -152,7 +153,8 @@ CONTINUOUS = {"year first", "year first, with hours", "a finer time"}
 # These only say that the override just given is wrong, or offer one for a file of another kind.
 NOT_ADVICE = re.compile(
     r"must be|must give|is none of|is unknown|cannot be used|does not (fit|suit)"
-    r"|=\w* (takes|needs|names)|names a row that is empty|is named by both"
+    r"|\} (takes|needs|names)|names a row that is empty|is named by both"
+    r"|comes from the|\{\}: \{\}'"
 )
 
 
@@ -191,10 +193,31 @@ def refusals(tmp_path_factory):
 def test_advice_gives_the_right_table(refusals, kind):
     (path, error), (_, options, steps, expected) = refusals[kind], CASES[kind]
     for step in steps.split():
-        options = options | follow(str(error), step)
+        options = options | follow(for_command(error), step)
     panel = read(path, **options)
     assert panel.regular or kind in CONTINUOUS
     np.testing.assert_array_equal(panel.values.flatten(), expected)
+
+
+def follow_in_python(message, step):
+    """The keyword argument as Python would parse it from the message."""
+    name, _, value = step.partition("=")
+    if value.startswith("<"):
+        assert f"{name}=" in message
+        return follow(f"data.{name}=", step)
+    typed = re.findall(rf"\b{name}=(\[.*?\]|'[^']*'|\w+)", message)
+    offered = [ast.literal_eval(x) for x in typed]
+    return {name: next(x for x in offered if not value or str(x).lower() == value)}
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_advice_in_python_gives_the_right_table(refusals, kind):
+    (path, error), (_, options, steps, expected) = refusals[kind], CASES[kind]
+    assert not re.search(r"data\.\w+=|model=", str(error))
+    for step in steps.split():
+        assert step.partition("=")[0] in error.options
+        options = options | follow_in_python(str(error), step)
+    np.testing.assert_array_equal(read(path, **options).values.flatten(), expected)
 
 
 def test_merging_is_not_offered_where_a_column_tells_the_rows_apart(refusals):
@@ -214,9 +237,11 @@ def test_every_refusal_with_advice_has_a_case(refusals):
         (path.name, node.lineno)
         for package in (_data, _reading)
         for path in Path(package.__file__).parent.glob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Raise)
-        and re.search(r"data\.\w+=|override\(|advise\(|remedy", text := ast.unparse(node))
-        and not NOT_ADVICE.search(text)
+        if path.stem != "matching"  # whose refusals need a model
+        for block in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(body := getattr(block, "body", None), list)
+        and isinstance(node := body[-1] if body else None, ast.Raise)
+        and "say(" in ast.unparse(node)
+        and not NOT_ADVICE.search(ast.unparse(body[-4:]))
     }
     assert len(offering) > 12 and offering - reached == set()

@@ -165,7 +165,7 @@ def test_workbook_with_a_cover_sheet_and_a_title(tmp_path):
         frame.assign(sales=1.234)[:3].to_excel(book, sheet_name="Other", index=False)
     assert_clean(read(path))
     assert read(path, sheet="other").values.flatten().tolist() == [1.234] * 3
-    with pytest.raises(DataError, match="data.sheet=x is none of 'Cover', 'Days', 'Other'"):
+    with pytest.raises(DataError, match="sheet='x' is none of 'Cover', 'Days', 'Other'"):
         read(path, sheet="x")
 
 
@@ -194,10 +194,10 @@ def test_parquet_and_npy(tmp_path):
         (CLEAN.replace("1500", "1,500"), {}, "row 5, column 'column 3': '500.0' stands to the"),
         (SEMICOLONS.replace(";", ","), {}, "stands to the right of the last name"),
         (CLEAN, {"columns": "sale"}, "Did you mean 'sales'?"),
-        (CLEAN, {"columns": "sales", "inputs": "sales"}, "both data.inputs= and data.columns="),
-        (CLEAN, {"encoding": "latin-99"}, "data.encoding=latin-99 is unknown"),
-        (CLEAN, {"duplicates": "drop"}, "must be one of mean, sum, first, last"),
-        (CLEAN, {"season": 0.5}, "data.season=0.5 must be"),
+        (CLEAN, {"columns": "sales", "inputs": "sales"}, "both inputs= and columns="),
+        (CLEAN, {"encoding": "latin-99"}, "encoding='latin-99' is unknown"),
+        (CLEAN, {"duplicates": "drop"}, "must be duplicates='mean', 'sum', 'first' or 'last'"),
+        (CLEAN, {"season": 0.5}, "season=0.5 must be"),
     ],
     ids=lambda value: str(value)[:20],
 )

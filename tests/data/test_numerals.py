@@ -51,11 +51,11 @@ def test_spellings(load, cells, expected):
     ("cells", "message", "override", "expected"),
     [
         (["1.234", "987"], "row 2, column 'y': '1.234' could", {"decimal": "comma"}, [1234, 987]),
-        (["1,234", "987"], "data.decimal=point or", {"decimal": "point"}, [1234, 987]),
+        (["1,234", "987"], "decimal='point' or", {"decimal": "point"}, [1234, 987]),
         (["low", "6", "7"], "row 2, column 'y': 'low' is not", {"missing": "low"}, [np.nan, 6, 7]),
         (["5", "inf", "7"], "'inf' is infinite", {"missing": [np.inf]}, [5, np.nan, 7]),
-        (["5", "-999.0", "7"], "data.missing=[-999]", {"missing": [-999]}, [5, np.nan, 7]),
-        (["5", "-999", "7"], "data.missing=[] if", {"missing": []}, [5, -999, 7]),
+        (["5", "-999.0", "7"], "missing=['-999']", {"missing": [-999]}, [5, np.nan, 7]),
+        (["5", "-999", "7"], "missing=[] if", {"missing": []}, [5, -999, 7]),
     ],
 )
 def test_doubt_is_settled_by_the_override(load, cells, message, override, expected):

@@ -79,12 +79,10 @@ def test_a_holdout_hides_values_but_not_times_or_inputs(shops):
         shops.holdout(2)
 
 
-def test_columns_as_series_and_groups_by_length(load):
+def test_columns_as_series(load):
     panel = load(LONG).univariate()
     assert panel.names == ("b 2 / Sales", "b 2 / Price", "b 10 / Sales", "b 10 / Price")
-    rows, part = next(panel.by_length())
-    assert rows.tolist() == [2, 3]
-    np.testing.assert_array_equal(part.values[..., 0], [[20, 30, nan], [2, 3, 4]])
+    np.testing.assert_array_equal(panel.select([2, 3]).values[..., 0], [[20, 30, nan], [2, 3, 4]])
 
 
 def test_indexed_series_share_a_calendar(shops):

@@ -257,6 +257,6 @@ def test_a_lone_minus_99_9_is_a_value_with_a_note(load):
 
 def test_values_are_not_offered_as_the_names_of_series(load):
     text = by_year(" ") + "".join(f"{year}{' 80' * 12}\n" for year in (2001, 2002, 2003))
-    with pytest.raises(DataError, match="if not, set data.duplicates="):
+    with pytest.raises(DataError, match="if not, set duplicates="):
         load(text)
     assert_holds(load(text, duplicates="first"), "value")

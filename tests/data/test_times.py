@@ -79,7 +79,7 @@ def test_other_ways_to_give_the_time(load, text, first, frequency):
 
 def test_day_or_month_first(load):
     text = table([f"0{day}/02/2024" for day in range(1, 6)])
-    with pytest.raises(DataError, match="row 2, column 'date': '01/02/2024'.*data.dayfirst=true"):
+    with pytest.raises(DataError, match="row 2, column 'date': '01/02/2024'.*dayfirst=True"):
         load(text)
     assert load(text, dayfirst=True).frequency == "daily"
     assert load(text, dayfirst=False).frequency == "monthly"

@@ -19,7 +19,7 @@ TABLES = ("series", "residual_checks", "parameter_table", "smooth", "components"
 
 
 def shops():
-    """Three quarterly series of counts, far apart in size. The reader notes the unused text."""
+    """Three quarterly series of counts, far apart in size. The reader notes the empty column."""
     rng, season = np.random.default_rng(0), np.tile([1.0, 1.3, 0.8, 1.1], 6)
     dates = pd.date_range("2015-01-01", periods=24, freq="QS")
     frames = [

@@ -134,7 +134,9 @@ def complain(error: Exception) -> None:
 
 def _in_brief(error: Exception) -> str:
     if not isinstance(error, HydraException | OmegaConfBaseException):
-        return str(error)
+        from torchgm._data.messages import for_command  # pandas takes long to import
+
+        return for_command(error)
     text = str(error).strip().splitlines()[0]
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}. Write KEY=VALUE, as in data.path=sales.csv"

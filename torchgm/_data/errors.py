@@ -1,6 +1,5 @@
 """The error for a user's mistake, the limits on size, and the wording that messages share."""
 
-import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +10,17 @@ MAX_CELLS = 50_000_000
 
 
 class DataError(ValueError):
-    """A mistake in the user's data or options. The message alone says how to mend it."""
+    """A mistake in the user's data or options. The message alone says how to mend it.
+
+    Attributes:
+        options: The reader's options that the message names, if it was made by `messages.say`.
+        fault: What is wrong, without the advice, where a caller may have better advice.
+    """
+
+    def __init__(self, message: str, fault: str | None = None) -> None:
+        super().__init__(message)
+        self.options: frozenset[str] = getattr(message, "options", frozenset())
+        self.fault = fault
 
 
 def check_size(cells: float, cause: str) -> None:
@@ -34,20 +43,6 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     shown = [show(name) for name in names]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
-
-
-def override(option: str, items: Iterable[object]) -> str:
-    """A list-valued override as it is typed in a shell."""
-    words = [
-        word if re.fullmatch(r"[A-Za-z_]+|-?\d+(\.\d+)?|-inf", word) else _quoted(word)
-        for word in map(str, items)
-    ]
-    text = f"data.{option}=[{','.join(words)}]"
-    return '"' + re.sub(r'(["$`])', r"\\\1", text) + '"' if "'" in text else text
-
-
-def _quoted(word: str) -> str:
-    return "'" + word.replace("'", "\\'") + "'"
 
 
 def count(number: int, noun: str) -> str:

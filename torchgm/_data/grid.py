@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchgm._data.clock import Clock, split_index
 from torchgm._data.errors import DataError, check_size, count, show
+from torchgm._data.messages import option, say
 from torchgm._data.options import Options
 from torchgm._data.spacing import find_clock, named_clock, nearest_frequency
 
@@ -113,10 +114,8 @@ def _settle_repeats(
         return rows, steps
     if options.duplicates is None:
         at = int(repeat.argmax())
-        raise DataError(
-            f"rows {rows.numbers[at - 1]} and {rows.numbers[at]} have the same time, "
-            f"{show(rows.times[at])}. {advise()}"
-        )
+        pair = f"rows {rows.numbers[at - 1]} and {rows.numbers[at]}"
+        raise DataError(say("{} have the same time, {}. {}", pair, show(rows.times[at]), advise()))
     groups = pd.DataFrame(rows.cells).groupby(np.cumsum(~repeat))
     merged = groups.agg(options.duplicates).where(groups.count() > 0)
     notes.append(f"took the {options.duplicates} at repeated times ({count(repeat.sum(), 'row')})")
@@ -132,11 +131,10 @@ def _refuse_stray_time(rows: Rows, clock: Clock) -> None:
     cut = int(gaps.argmax()) + 1
     if gaps.max() > max(gaps.sum() / 2, 20 * clock.step) and min(cut, len(ticks) - cut) <= 2:
         stray, near = (cut - 1, cut) if cut <= 2 else (cut, cut - 1)
-        raise DataError(
-            f"{rows.at(where[stray])} is {gaps.max() / clock.step:,.0f} steps from the nearest "
-            f"time, in {rows.at(where[near])}. Correct it, or if it is right, confirm the step "
-            f"with data.frequency={clock.name.removeprefix('every ').replace(' ', '')}"
-        )
+        far = f"{rows.at(where[stray])} is {gaps.max() / clock.step:,.0f} steps from the nearest"
+        text = "{} time, in {}. Correct it, or if it is right, confirm the step with {frequency}"
+        step = clock.name.removeprefix("every ").replace(" ", "")
+        raise DataError(say(text, far, rows.at(where[near]), frequency=step))
 
 
 def _check_span(rows: Rows, steps: np.ndarray) -> None:
@@ -149,12 +147,13 @@ def _check_span(rows: Rows, steps: np.ndarray) -> None:
 
 def _remedy(rows: Rows, clock: Clock) -> str:
     frequency = nearest_frequency(rows.times, clock.step)
-    remedy = f"data.frequency={frequency}"
+    remedy = option("frequency", frequency)
     if frequency.isalpha() and not isinstance(rows.times, pd.DatetimeIndex):
         return remedy
     snapped = _snap(rows.times, named_clock(frequency, rows.times, rows.within))
     if merged := int((rows.within & (snapped[1:] == snapped[:-1])).sum()):
-        remedy += f" data.duplicates=mean, which merges {count(merged, 'row')} with others"
+        text = "{} and {duplicates:mean}, which merges {} with others"
+        return say(text, remedy, count(merged, "row"))
     return remedy
 
 
@@ -164,6 +163,6 @@ def _unevenness(rows: Rows, clock: Clock) -> str:
     if not off.any():
         off = rows.within & (ratios != 1)
     if not off.any():
-        return "data.frequency=irregular is set"
+        return say("{frequency:irregular} is set")
     at = off.argmax()
     return f"{rows.at(at + 1)} comes {ratios[at]:.3g} typical steps after {rows.at(at)}"

@@ -4,20 +4,22 @@ In messages, `owner` is what the user calls the holder of that model: a "fit" or
 """
 
 import inspect
-import re
+from dataclasses import replace
 from typing import Any
 
 from torchgm._data.clock import Clock
 from torchgm._data.errors import DataError, listing, show
+from torchgm._data.messages import Message, option, say
 from torchgm._data.panel import Panel
 from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._traits import traits_of
 
 Record = dict[str, Any]
 
 
 def in_python(text: str) -> str:
-    """A message of the reader's, with its overrides spelt as keyword arguments."""
-    return re.sub(r"\bdata\.(?=\w+=)", "", text)
+    """Messages are in Python's spelling already."""
+    return str(text)
 
 
 def suit(panel: Panel, model: StateSpaceModel) -> Panel:
@@ -27,27 +29,23 @@ def suit(panel: Panel, model: StateSpaceModel) -> Panel:
         panel.require_regular(name)
     if model.obs_dim == 1:
         panel = panel.univariate()
-    if hasattr(model, "num_embeddings"):
+    traits = traits_of(model)
+    if traits.keyed_by_series and panel.tracks[0].number is None:
         panel = panel.indexed()
     sizes = {"obs_dim": (panel.values.shape[2], "value columns")}
     if model.num_series is not None:
         sizes["num_series"] = len(panel), "series"
-    if not hasattr(model, "num_embeddings"):
+    if not traits.keyed_by_series:
         sizes["input_dim"] = len(panel.input_names), "inputs"
-    family_inputs = getattr(getattr(model, "_family", None), "input_dim", 0)
-    if family_inputs and not panel.input_names:
-        raise DataError(
-            f"{panel.source}: this {name} reads the exposure or the trials from the last input, "
-            "but the data have no inputs: name that column with inputs= (or data.inputs=)"
-        )
+    if traits.last_input and not panel.input_names:
+        need = f"{panel.source}: this {name} reads {traits.last_input} from the last input"
+        raise DataError(say("{}, but the data have none: name that column with {inputs}", need))
     for argument, (size, what) in sizes.items():
         if getattr(model, argument) != size:
-            raise ValueError(
-                f"this {name} has {argument}={getattr(model, argument)}, "
-                f"but the number of {what} in the data is {size}"
-                + "".join(f". Note: {in_python(note)}" for note in panel.notes)
-            )
-    if found := model._outside(panel.values, panel.inputs):
+            has = f"this {name} has {argument}={getattr(model, argument)}"
+            text = "{}, but the number of {} in the data is {}" + ". Note: {}" * len(panel.notes)
+            raise ValueError(say(text, has, what, size, *panel.notes))
+    if found := model.outside_support(panel.values, panel.inputs):
         (row, step, column), problem = found
         name = panel.names[row] if panel.ids else panel.columns[column]
         time = panel._as_written(panel.times[row][step : step + 1])[0]
@@ -66,7 +64,9 @@ def asks_for_dt(model: Any) -> bool:
 
 def outline(panel: Panel) -> Record:
     """What it takes to read other data as these were read, and to see that they are alike."""
-    return {
+    if panel.origin:
+        return panel.origin
+    record = {
         "options": panel.options,
         "names": list(panel.names),
         "columns": list(panel.columns),
@@ -75,6 +75,10 @@ def outline(panel: Panel) -> Record:
         "time_step": float(panel.clock.step),
         "season": panel.season,
     }
+    keys = {x.number: name for x, name in zip(panel.tracks, panel.names, strict=True)}
+    if None not in keys and list(keys) != list(range(len(panel))):  # a keyed model knows others
+        record["keys"] = [keys.get(i, "") for i in range(1 + max(filter(None, keys)))]
+    return record
 
 
 def match(
@@ -91,15 +95,22 @@ def match(
     if model.num_series is not None and list(panel.names) != names:
         rows = {name: row for row, name in enumerate(names)}
         if unknown := [name for name in panel.names if name not in rows]:
-            shared = "model.num_series=null" if owner == "run" else "num_series=None"
-            raise DataError(
-                f"{panel.source}: the {owner} has parameters for {listing(names, 3)}, but none for "
-                f"{listing(unknown, 3)}. Train on these series, or with {shared} "
-                "for one set that serves any series"
+            text = (
+                "{}: the {} has parameters for {}, but none for {}. "
+                "Train on these series, or with {} for one set that serves any series"
             )
+            lists = listing(names, 3), listing(unknown, 3)
+            shared = Message("num_series=None", "model.num_series=null")
+            raise DataError(say(text, panel.source, owner, *lists, shared))
         model = model.select([rows[name] for name in panel.names])
-    panel = suit(panel, model)
-    return model, panel.indexed(names) if hasattr(model, "num_embeddings") else panel
+        names = list(panel.names)
+    keys = record.get("keys", record["names"])
+    if traits_of(model).keyed_by_series:
+        panel = panel.indexed(keys)
+    # Other data are matched to what the model was trained on, but read as these were.
+    options = panel.options or record["options"]
+    origin = record | {"names": names, "keys": keys, "options": options, "season": panel.season}
+    return model, replace(suit(panel, model), origin=origin)
 
 
 def _check_clock(model: StateSpaceModel, record: Record, panel: Panel, owner: str) -> None:
@@ -113,10 +124,9 @@ def _check_clock(model: StateSpaceModel, record: Record, panel: Panel, owner: st
                 f"{panel.source}: the {owner}'s times were {kinds[0]}, and these are {kinds[1]}"
             )
     elif trained.unit != clock.unit or abs(trained.step / clock.step - 1) > 0.02:
-        raise DataError(
-            f"{panel.source}: the {owner}'s steps were {trained.name}, and these are "
-            f"{clock.name}. If they are the same with gaps, say so with data.frequency="
-        )
+        were = f"{panel.source}: the {owner}'s steps were {trained.name}"
+        text = "{}, and these are {}. If they are the same with gaps, say so with {frequency}"
+        raise DataError(say(text, were, clock.name))
 
 
 def check_order(
@@ -125,7 +135,6 @@ def check_order(
     """Columns may have new names, but not each other's."""
     moved = any(name in trained and trained.index(name) != i for i, name in enumerate(found))
     if moved or len(found) != len(trained):
-        raise DataError(
-            f"{panel.source}: the {owner}'s {role} are {listing(trained) or 'none'}, in that "
-            f"order, and these are {listing(found) or 'none'} (data.{role}=)"
-        )
+        were = f"{panel.source}: the {owner}'s {role} are {listing(trained) or 'none'}"
+        text = "{}, in that order, and these are {} ({})"
+        raise DataError(say(text, were, listing(found) or "none", option(role)))

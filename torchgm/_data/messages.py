@@ -30,6 +30,11 @@ def for_command(text: object) -> str:
     return message.command if isinstance(message, Message) else str(message)
 
 
+def from_command(text: str) -> Message:
+    """A text that a release stored in the command's spelling."""
+    return Message(re.sub(r"\bdata\.(?=\w+=)", "", text).replace("=false", "=False"), text)
+
+
 def say(template: str, /, *items: object, **values: Any) -> Message:
     """A message with the next item for each `{}`, and an option for each `{name}`.
 

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any, Literal
 
 from torchgm._data.errors import DataError, listing
+from torchgm._data.messages import option, say
 
 _CHOICES = {
     "dayfirst": (True, False),
@@ -59,11 +60,13 @@ class Options:
             given["separator"] = _separator(str(given["separator"]))
         for name, choices in _CHOICES.items():
             if name in given and given[name] not in choices:
-                allowed = ", ".join(str(choice).lower() for choice in choices)
-                raise DataError(f"data.{name}={given[name]} must be one of {allowed}")
+                allowed = option(name, *choices)
+                raise DataError(say("{} must be {}", option(name, given[name]), allowed))
         header = given.get("header", 0)
         if not isinstance(header, int) or header < 0:
-            raise DataError(f"data.header={header} must be the row of the names, or 0 for none")
+            raise DataError(
+                say("{header} must be the row of the names, or 0 for none", header=header)
+            )
         return cls(**given)
 
 
@@ -78,12 +81,12 @@ def _as_list(value: Any) -> list[Any]:
 
 def _period(value: Any) -> float:
     if not isinstance(value, Real) or not 2 <= float(value) < math.inf:
-        raise DataError(f"data.season={value} must be a number of steps, at least 2, or false")
+        raise DataError(say("{season} must be 2 or more steps, or {season:false}", season=value))
     return float(value)
 
 
 def _separator(value: str) -> str:
     value = _SEPARATORS.get(value, value)
     if len(value) != 1 or value in '"\r\n':
-        raise DataError("data.separator= takes one character, or comma, semicolon, tab or space")
+        raise DataError(say("{separator} takes one character, or comma, semicolon, tab or space"))
     return value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchgm._data.clock import Clock
 from torchgm._data.errors import DataError, check_size, count, listing, show
+from torchgm._data.messages import Message, for_command, from_command, option, say
 from torchgm._data.names import distinct_names
 
 
@@ -35,6 +36,7 @@ class Panel:
     Attributes:
         values: `[B, T, m]`, with NaN where missing and in the padding.
         options: What to pass to `read` for another file of the same kind.
+        origin: The `matching.outline` of the training data, if these were matched to a model.
     """
 
     values: Tensor
@@ -48,11 +50,17 @@ class Panel:
     period: str | None = None  # "M" or "Q" if the user wrote whole months or quarters
     counted: str | None = None  # what times count, if they are numbers
     unevenness: str = ""
-    remedy: str = "data.frequency="  # what would make irregular times even
+    remedy: str = option("frequency")  # what would make irregular times even
     durations: bool = False  # whether times were timedeltas, which are held as seconds
     source: str = "data"
     notes: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    origin: dict[str, Any] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "origin" not in state:  # its texts are plain, and in the command's spelling
+            self.__dict__.update(notes=tuple(map(from_command, self.notes)), origin=None)
 
     def __len__(self) -> int:
         return len(self.tracks)
@@ -121,7 +129,7 @@ class Panel:
         return min(known) if self.given_inputs else 0
 
     def describe(self) -> str:
-        """What was found, in a few lines."""
+        """What was found, in a few lines for the command line."""
         shortest, longest = int(self.lengths.min()), int(self.lengths.max())
         steps = ("" if shortest == longest else f"{shortest:,} to ") + count(longest, "step")
         whole = self.times[0].append(list(_distinct(self.times).values()))
@@ -138,18 +146,19 @@ class Panel:
         if self.given_inputs:
             ahead = count(self.future_steps, "future step")
             lines.append(("inputs", f"{listing(self.given_inputs)}; known for {ahead}"))
-        lines += [("note", note) for note in self.notes]
+        lines += [("note", for_command(note)) for note in self.notes]
         heading = f"{self.source}: {len(self):,} series of {steps}"
         return "\n".join([heading, *(f"  {label:7}{text}" for label, text in lines)])
 
     def require_regular(self, model: str) -> None:
         """Refuse irregular times on behalf of a model that moves in equal steps."""
         if not self.regular:
-            raise DataError(
-                f"{self.source}: {model} needs evenly spaced times, but {self.unevenness}. Use a "
-                "continuous-time model such as model=matern, or move the times onto steps "
-                f"with {self.remedy}"
+            text = (
+                "{}: {} needs evenly spaced times, but {}. Use a continuous-time model such as {}, "
+                "or move the times onto steps with {}"
             )
+            matern = Message("gm.nn.Matern", "model=matern")
+            raise DataError(say(text, self.source, model, self.unevenness, matern, self.remedy))
 
     def select(self, rows: Sequence[int] | Tensor) -> Panel:
         """These series only, with no more padding than they need."""
@@ -157,12 +166,6 @@ class Panel:
         tracks = tuple(self.tracks[row] for row in rows)
         longest = max(track.length for track in tracks)
         return replace(self, values=self.values[rows, :longest], tracks=tracks)
-
-    def by_length(self) -> Iterator[tuple[Tensor, Panel]]:
-        """Groups without padding, each with its rows in this panel."""
-        for length in self.lengths.unique():
-            rows = (self.lengths == length).nonzero()[:, 0]
-            yield rows, self.select(rows)
 
     def univariate(self) -> Panel:
         """Each column of each series as a series of its own, `[B * m, T, 1]`."""

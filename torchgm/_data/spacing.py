@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchgm._data.clock import DAY, NAMED, YEAR, Clock
 from torchgm._data.errors import DataError, show
+from torchgm._data.messages import say
 
 # Monthly steps that keep to the week: the last or first working day, the third Friday and so on.
 _WEEK = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -111,10 +112,8 @@ def named_clock(frequency: str | float, times: pd.Index, within: np.ndarray) -> 
         if known and name == "yearly" and not dated:
             return Clock("number", number)
     expected = "such as hourly, daily, weekdays, weekly, monthly or 15min" if dated else "a number"
-    raise DataError(
-        f"data.frequency={frequency} does not suit times like {show(times[0])}: "
-        f"give a step ({expected}), or irregular"
-    )
+    text = "{frequency} does not suit times like {}: give a step ({}), or irregular"
+    raise DataError(say(text, show(times[0]), expected, frequency=frequency))
 
 
 def _anchored(clock: Clock, times: pd.Index) -> Clock:

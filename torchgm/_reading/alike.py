@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchgm._data import DataError, Panel
 from torchgm._data.matching import Record
+from torchgm._data.messages import say
 from torchgm._reading.reader import read
 
 
@@ -25,7 +26,9 @@ def read_alike(record: Record, data: Any, options: dict[str, Any], owner: str) -
     try:
         return read(data, **(usual | options))
     except DataError as error:
-        if not any(f"{name}= names" in str(error) for name in usual.keys() - options.keys()):
+        inherited = {name for name, value in usual.items() if value != []} - options.keys()
+        if len(error.options) != 1 or not error.options <= inherited:
             raise
-        hint = f"That setting comes from the {owner}: give another to use this file"
-        raise DataError(f"{str(error).rstrip('.')}. {hint}") from None
+        stop = "" if str(error).endswith((".", "?")) else "."
+        text = "{}{} That setting comes from the {}: give another to use this file"
+        raise DataError(say(text, error, stop, owner)) from None

@@ -8,6 +8,7 @@ import torch
 
 from torchgm._data.clock import Clock
 from torchgm._data.errors import DataError, check_size, listing
+from torchgm._data.messages import option, say
 from torchgm._data.options import Options
 from torchgm._data.panel import Panel, Track
 
@@ -16,14 +17,14 @@ def from_array(source: Any, inputs: Any, options: Options) -> Panel:
     """`source` is `[T]`, `[T, m]` or `[B, T, m]`; so are `inputs`, with `T` or more rows."""
     for name in ("time", "id", "inputs", "frequency"):
         if getattr(options, name):
-            raise DataError(f"data.{name}= needs a table; this is an array")
+            raise DataError(say("{} needs a table; this is an array", option(name)))
     values = _three_axes(source, "the array")
     if np.isinf(values).any() or np.isnan(values).all():
         raise DataError("the array must have at least one value, and no infinite ones")
     count, steps, width = values.shape
     columns = options.columns or (["value"] if width == 1 else [f"value {i}" for i in range(width)])
     if len(columns) != width:
-        raise DataError(f"data.columns= must give a name to each of the array's {width} columns")
+        raise DataError(say("{columns} must give a name to each of the array's {} columns", width))
 
     known = np.empty((1, steps, 0)) if inputs is None else _three_axes(inputs, "inputs")
     if len(known) not in (1, count) or known.shape[1] < steps or not np.isfinite(known).all():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, first_cell
+from torchgm._data.messages import say
 from torchgm._data.names import tidy
 from torchgm._data.options import Options
 from torchgm._reading.cells import STRING, as_plain, each_cell, plain
@@ -69,10 +70,11 @@ def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[st
     parts = dict(zip(_units(columns, named), columns, strict=True))
     units = next((units for units in PARTS if set(units) == set(parts)), None)
     if units is None or len(units) != len(columns):
-        raise DataError(
-            "data.time= takes one column; a date and a time of day; a year and a quarter, month, "
+        text = (
+            "{time} takes one column; a date and a time of day; a year and a quarter, month, "
             "week or day of the year; or a year, month, day, hour and minute, in that order"
         )
+        raise DataError(say(text))
     if any(unit not in _RANGES | _LATER | {"year": 0} for unit in named):
         said = ", ".join(f"{parts[unit].name!r} the {unit}" for unit in units)
         notes.append(f"the time is in parts: {said.replace('yearday', 'day of the year')}")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, first_cell
+from torchgm._data.messages import say
 from torchgm._data.names import tidy
 from torchgm._data.options import Options
 from torchgm._reading.cells import as_plain, as_text, by_distinct, sample
@@ -229,23 +230,21 @@ def _choose(
     best = min(spread, key=lambda order: spread[order])
     rivals = [order for order in valid if not valid[order].equals(valid[best])]
     for order in rivals:
+        first = first_cell(column, pd.Series(valid[order] != valid[best]))
         if spread[order] < 8 * spread[best] and "year" not in (order, best):
-            raise DataError(
-                f"{first_cell(column, pd.Series(valid[order] != valid[best]))} could have the day "
-                "or the month first; set data.dayfirst=true or data.dayfirst=false"
-            )
+            text = "{} could have the day or the month first"
+            raise DataError(say(text + "; set {dayfirst:true} or {dayfirst:false}", first))
         if spread[order] < 1.5 * spread[best]:
             cell = tidy(column.iloc[0])
             mark = re.sub(r"\d", "", cell)[0]
             clock = " %H:%M:%S"[: 3 * cell.count(":") + 3] if ":" in cell else ""
-            form = f"data.date_format=%y{mark}%m{mark}%d"
-            form = f"\"data.date_format='%y{mark}%m{mark}%d{clock}'\"" if clock else form
-            raise DataError(
-                f"{first_cell(column, pd.Series(valid[order] != valid[best]))} could have the year "
-                f"first or last; set data.dayfirst=true, data.dayfirst=false or {form}"
-            )
+            text = "{} could have the year first or last; set {dayfirst:true}, {dayfirst:false}"
+            form = f"%y{mark}%m{mark}%d{clock}"
+            raise DataError(say(text + " or {date_format}", first, date_format=form))
     if rivals:
-        notes.append(f"dates read with the {best} first, which spaces them evenly (data.dayfirst=)")
+        notes.append(
+            say("dates read with the {} first, which spaces them evenly ({dayfirst})", best)
+        )
     return valid[best]
 
 
@@ -273,9 +272,10 @@ def _with_format(column: pd.Series, form: str) -> pd.DatetimeIndex:
     try:
         dates = pd.to_datetime(as_text(column), format=str(form), errors="coerce", utc="%z" in form)
     except (ValueError, TypeError, re.error) as error:
-        raise DataError(f"data.date_format={form} cannot be used: {error}") from None
+        raise DataError(say("{date_format} cannot be used: {}", error, date_format=form)) from None
     if dates.isna().any():
-        raise DataError(f"{first_cell(column, dates.isna())} does not fit data.date_format={form}")
+        cell = first_cell(column, dates.isna())
+        raise DataError(say("{} does not fit {date_format}", cell, date_format=form))
     return pd.DatetimeIndex(dates)
 
 
@@ -285,7 +285,5 @@ def _refuse(column: pd.Series, bad: np.ndarray) -> None:
     cell = first_cell(column, pd.Series(bad))
     if bad.mean() <= 0.5:
         raise DataError(f"{cell} is not a date like the others; correct it or remove the row")
-    raise DataError(
-        f"{cell} is not a date in a known form. Give the form with data.date_format= (such as "
-        "%d.%m.%Y), or take the rows in order with data.time=false"
-    )
+    text = "{} is not a date in a known form. Give the form with {date_format} (such as %d.%m.%Y)"
+    raise DataError(say(text + ", or take the rows in order with {time:false}", cell))

@@ -10,6 +10,7 @@ from statistics import mode
 import pandas as pd
 
 from torchgm._data.errors import DataError, check_size, count, listing
+from torchgm._data.messages import say
 from torchgm._data.names import tidy
 from torchgm._data.options import Options
 from torchgm._reading.cells import MISSING, STRING, plain
@@ -180,12 +181,13 @@ def _name_from_comments(
         rows[at] = names
         used.append(at)
     if header and above and not used:
-        raise DataError(
-            f"data.header={header} names a comment that does not have one name for each of the "
-            f"{width} columns; with data.header=0 they are 'column 1' and so on"
-        )
+        text = "{header} names a comment that does not have one name for each of the {} columns"
+        text += "; with {header:0} they are 'column 1' and so on"
+        raise DataError(say(text, width, header=header))
     if used and header is None and not _MARK.match(rows[used[-1]][0]):
-        notes.append(f"names come from the comment in row {used[-1] + 1} (data.header=0 for none)")
+        notes.append(
+            say("names come from the comment in row {} ({header:0} for none)", used[-1] + 1)
+        )
     if skipped := [at + 1 for at in comments if at not in used]:
         unnamed = "; none has a name for each column" if above and not used else ""
         notes.append(

@@ -8,6 +8,7 @@ from itertools import chain
 import charset_normalizer
 
 from torchgm._data.errors import DataError
+from torchgm._data.messages import say
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,11 +35,11 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         text = raw.decode(name)
     except LookupError:
-        raise DataError(f"data.encoding={name} is unknown; try utf-8 or cp1252") from None
+        raise DataError(say("{encoding} is unknown; try utf-8 or cp1252", encoding=name)) from None
     except UnicodeError as error:
         if encoding or _marked(raw):
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise DataError(f"row {line} is not {name} text; set data.encoding=") from None
+            raise DataError(say("row {} is not {} text; set {encoding}", line, name)) from None
         text = _decode_legacy(raw, notes)
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4000])) > 8:
         raise DataError("this is not a CSV, TSV, JSON, Parquet or .npy file, or a workbook")
@@ -64,7 +65,7 @@ def _decode_legacy(raw: bytes, notes: list[str]) -> str:
     if 2 * sum(field.decode("utf-8", "ignore").encode() == field for field in fields) >= len(
         fields
     ):
-        notes.append("some bytes are not UTF-8 and were read as cp1252 (data.encoding=)")
+        notes.append(say("some bytes are not UTF-8 and were read as cp1252 ({encoding})"))
         text = raw.decode("utf-8", "surrogateescape")
         stray = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
         return text.translate(stray)
@@ -77,10 +78,8 @@ def _decode_legacy(raw: bytes, notes: list[str]) -> str:
         name = next(chain(scripts, possible), name)
     example = fields[0].decode(name, "replace").strip()
     rivals = [f"{other} gives {fields[0].decode(other).strip()!r}" for other in scripts[1:]]
-    notes.append(
-        f"not UTF-8: read as {name}, giving {example!r}; if wrong, set data.encoding="
-        + (f" ({', '.join(rivals)})" if rivals else "")
-    )
+    text = "not UTF-8: read as {}, giving {}; if wrong, set {encoding}" + " ({})" * bool(rivals)
+    notes.append(say(text, name, repr(example), ", ".join(rivals)))
     return raw.decode(name, "replace")
 
 

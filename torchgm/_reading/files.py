@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import MAX_BYTES, DataError, check_size, listing, show
+from torchgm._data.messages import say
 from torchgm._data.names import tidy
 from torchgm._data.options import Options
 from torchgm._reading.delimited import amount_of_data, split_text
@@ -141,9 +142,9 @@ def _pick(kind: str, merits: Mapping[str, Any], wanted: str | int | None, notes:
         known = {str(number): name for number, name in enumerate(merits, 1)}
         known |= {tidy(name).casefold(): name for name in merits}
         if tidy(wanted).casefold() not in known:
-            raise DataError(f"data.sheet={wanted} is none of {listing(merits)}")
+            raise DataError(say("{sheet} is none of {}", listing(merits), sheet=wanted))
         return known[tidy(wanted).casefold()]
     name = max(merits, key=merits.__getitem__)
     if len(merits) > 1:
-        notes.append(f"read the {kind} {show(name)} out of {listing(merits)} (data.sheet=)")
+        notes.append(say("read the {} {} out of {} ({sheet})", kind, show(name), listing(merits)))
     return name

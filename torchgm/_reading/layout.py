@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, first_cell, listing, show
+from torchgm._data.messages import say
 from torchgm._data.names import distinct_names, tidy
 from torchgm._data.options import Options
 from torchgm._reading.cells import STRING, as_text
@@ -28,7 +29,7 @@ def find_table(
     if sheet.empty:
         raise DataError("the file is empty")
     if options.header and options.header not in sheet.index:
-        raise DataError(f"data.header={options.header} names a row that is empty")
+        raise DataError(say("{header} names a row that is empty", header=options.header))
     kinds = kinds_of(sheet.iloc[:_TOP])
     typed = _typed(kinds)
     header = find_header(sheet, kinds, typed, options.header)
@@ -61,10 +62,8 @@ def _typed(kinds: np.ndarray) -> np.ndarray:
     """Which columns hold numbers or times, going by the rows that are most like a table's."""
     data = kinds == DATA
     if not data.any():
-        raise DataError(
-            "no rows of numbers were found; if another character than a comma, semicolon, tab, "
-            "bar or space stands between the cells, give it with data.separator="
-        )
+        text = "no rows of numbers were found; if another character than a comma, semicolon, tab, "
+        raise DataError(say(text + "bar or space stands between the cells, set {separator}"))
     core = data[data.any(1)].mean(0) > 0.5
     rows = kinds[2 * data[:, core].sum(1) > core.sum()] if core.any() else kinds
     lower = rows[len(rows) // 2 :]
@@ -142,9 +141,8 @@ def _check_overflow(body: pd.DataFrame, labels: list[str], typed: np.ndarray) ->
     for name in body.columns[named:] if typed[named - 1] else []:
         spilled = as_text(body[name]).str.fullmatch(r"\d[\d.]*")
         if spilled.any():
-            raise DataError(
-                f"{first_cell(body[name], spilled)} stands to the right of the last name, "
-                f"{show(labels[named - 1])}. Name the column, or quote numbers that have commas"
-                + ("; if it is a column of its own, data.header=0 reads all without names")
-                * bool(spilled.all())
-            )
+            text = "{} stands to the right of the last name, {}. "
+            text += "Name the column, or quote numbers that have commas"
+            if spilled.all():
+                text += "; if it is a column of its own, {header:0} reads all without names"
+            raise DataError(say(text, first_cell(body[name], spilled), show(labels[named - 1])))

@@ -5,6 +5,7 @@ import re
 import pandas as pd
 
 from torchgm._data.errors import count
+from torchgm._data.messages import option, say
 from torchgm._data.options import Options
 from torchgm._data.spacing import frequency_name
 from torchgm._reading.cells import STRING, as_plain, by_distinct, each_cell
@@ -39,11 +40,9 @@ def one_frequency(
     wanted = frequency_name(options.frequency)
     chosen = wanted if wanted in present else next(x for x in present if sizes[x] > 1)
     others = [name for name in present if name != chosen]
-    notes.append(
-        f"read the {chosen} rows, and left out "
-        + " and ".join(count(sizes[name], f"{name} row") for name in others)
-        + f" (data.frequency={' or '.join(others)} picks those)"
-    )
+    left = " and ".join(count(sizes[name], f"{name} row") for name in others)
+    form = "read the {} rows, and left out {} ({} picks those)"
+    notes.append(say(form, chosen, left, option("frequency", *others)))
     if chosen == "yearly":
         frame = frame.assign(**{time[0]: column.astype(STRING).mask(kinds == chosen, text.str[:4])})
     return frame[~kinds.isin(others).to_numpy()]

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchgm._data.errors import DataError, count, first_cell, override
+from torchgm._data.errors import DataError, count, first_cell
+from torchgm._data.messages import option, say
 from torchgm._data.names import tidy
 from torchgm._data.options import Options
 from torchgm._reading.cells import MISSING, STRING, as_plain, as_text, each_cell, plain, sample
@@ -152,9 +153,10 @@ def _account_for_marks(
     if flagged:
         notes.append(f"flags were dropped from {such_as(flagged)}")
     if bounded:
-        bounds = as_text(pd.concat(bounded)).unique()
-        advice = f" ({override('missing', bounds)} leaves them out)" if len(bounds) < 9 else ""
-        notes.append(f"'<x' is read as x/2 and '>x' as x, in {such_as(bounded)}{advice}")
+        bounds = list(as_text(pd.concat(bounded)).unique())
+        advice = " ({missing} leaves them out)" if len(bounds) < 9 else ""
+        text = "'<x' is read as x/2 and '>x' as x, in {}" + advice
+        notes.append(say(text, such_as(bounded), missing=bounds))
 
 
 def _without_units(column: pd.Series, text: pd.Series) -> pd.Series:
@@ -189,10 +191,8 @@ def _usual(column: pd.Series, text: pd.Series, separator: str) -> str:
     three_decimals = (text[text != ""].str.contains(".", regex=False)).all() and separator != ";"
     if separator == "," or three_decimals or not marked.any():
         return "point"
-    raise DataError(
-        f"{first_cell(column, marked)} could have a decimal mark or a thousands separator; "
-        "set data.decimal=point or data.decimal=comma"
-    )
+    form = "{} could have a decimal mark or a thousands separator; set {decimal:point} or {}"
+    raise DataError(say(form, first_cell(column, marked), option("decimal", "comma")))
 
 
 def _refuse_words(columns: Sequence[pd.Series], texts: list[pd.Series], options: Options) -> None:
@@ -207,20 +207,16 @@ def _refuse_words(columns: Sequence[pd.Series], texts: list[pd.Series], options:
     words = [cell for cell in cells if not re.search(r"\d", cell)]
     ends = [re.fullmatch(r"[-+]?[\d.,]*\d ?([^\d.,]{1,12})", cell) for cell in cells]
     flags = sorted({match[1] for match in ends if match})
-    ways = ["Correct it"]
+    form = "{}. Correct it"
     if 0 < len(words) <= 20:
-        ways.append(
-            f"count words as missing with {override('missing', (options.missing or []) + words)}"
-        )
+        form += ", count words as missing with {missing}"
     if 0 < len(flags) <= 20:
-        ways.append(
-            "drop marks that leave a number's size as it is with "
-            + override("flags", (options.flags or []) + flags)
-        )
-    raise DataError(
-        f"{first_cell(found[0], found[0].notna())} is not a number. {', '.join(ways)}"
-        + (", or leave the column out with data.columns=" if len(columns) > 1 else "")
-    )
+        form += ", drop marks that leave a number's size as it is with {flags}"
+    if len(columns) > 1:
+        form += ", or leave the column out with {columns}"
+    fault = f"{first_cell(found[0], found[0].notna())} is not a number"
+    missing, flags = (options.missing or []) + words, (options.flags or []) + flags
+    raise DataError(say(form, fault, missing=missing, flags=flags), fault)
 
 
 def _convert(column: pd.Series, text: pd.Series, mark: str) -> np.ndarray:
@@ -229,7 +225,7 @@ def _convert(column: pd.Series, text: pd.Series, mark: str) -> np.ndarray:
         return column.to_numpy(float, na_value=np.nan)
     bad = (text != "") & ~text.str.fullmatch(_PATTERNS[mark] + r"|[-+]?inf(?:inity)?")
     if bad.any():
-        raise DataError(f"{first_cell(column, bad)} does not fit data.decimal={mark}")
+        raise DataError(say("{} does not fit {decimal}", first_cell(column, bad), decimal=mark))
     text = text.str.replace("[, ']" if mark == "point" else "[. ']", "", regex=True)
     values = text.str.replace(",", ".").mask(text == "", "nan").to_numpy(object).astype(float)
     values[stored] = column[stored].to_numpy(float, na_value=np.nan)
@@ -247,10 +243,9 @@ def _without_codes(
     possible: dict[str, str] = {}
     for column, numbers in zip(columns, values.T, strict=True):
         if (infinite := np.isinf(numbers)).any():
-            raise DataError(
-                f"{first_cell(column, infinite)} is infinite. Correct it, or count it as missing "
-                f"with {override('missing', [*given, 'inf', '-inf'])}"
-            )
+            fault = f"{first_cell(column, infinite)} is infinite"
+            form = "{}. Correct it, or count it as missing with {missing}"
+            raise DataError(say(form, fault, missing=[*given, "inf", "-inf"]), fault)
         coded = np.isin(numbers, _CODES_FOR_MISSING + _POSSIBLE_CODES)
         rest = numbers[~coded & ~np.isnan(numbers)]
         for code in np.unique(numbers[coded]) if options.missing != [] else []:
@@ -261,15 +256,13 @@ def _without_codes(
             elif len(rest) and (where.sum() > 1 or code == -99.9) and _stands_apart(code, rest):
                 possible.setdefault(f"{code:g}", first_cell(column, where))
     if likely and options.missing is None:
-        raise DataError(
-            f"{next(iter(likely.values()))} looks like a code for a missing value; "
-            f"set {override('missing', likely)} if it is, or data.missing=[] if it is not"
-        )
+        form = "{} looks like a code for a missing value; set {missing} if it is"
+        form += ", or {missing:[]} if it is not"
+        cell = next(iter(likely.values()))
+        raise DataError(say(form, cell, missing=list(likely)))
     if suspects := likely | possible:
-        notes.append(
-            f"{next(iter(suspects.values()))} is read as a value, but may be a code for a missing "
-            f"one ({override('missing', [*given, *suspects])})"
-        )
+        form = "{} is read as a value, but may be a code for a missing one ({missing})"
+        notes.append(say(form, next(iter(suspects.values())), missing=[*given, *suspects]))
     return values
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, check_size, listing, show
+from torchgm._data.messages import option, say
 from torchgm._data.names import distinct_names, is_unnamed
 from torchgm._data.options import Options
 from torchgm._reading.calendar_parts import whole_numbers
@@ -35,7 +36,9 @@ def unpivot(table: Table, options: Options, notes: list[str]) -> Table:
                 notes += said
                 return Table(fill_down(long, notes), table.separator)
             # A program chose the frame's columns, and its model may count on them.
-            notes.append("each column is read as a series (data.series_in=rows joins the seasons)")
+            notes.append(
+                say("each column is read as a series ({series_in:rows} joins the seasons)")
+            )
             return table
         if (pivoted := _series_in_rows(table, forced, notes)) is not None:
             return pivoted
@@ -92,10 +95,8 @@ def _series_in_rows(table: Table, forced: bool, notes: list[str]) -> Table | Non
     dated = bool(time_run(names))
     if not run or not (forced or _runs_along_rows(table, run, dated, notes)):
         return None
-    notes.append(
-        f"{'times' if dated else 'steps'} run across the columns, so each row is a series "
-        "(data.series_in=columns if each column is)"
-    )
+    text = "{} run across the columns, so each row is a series ({} if each column is)"
+    notes.append(say(text, "times" if dated else "steps", option("series_in", "columns")))
     times: Any = [_bare_time(names[i]) for i in run] if dated else np.arange(1, len(run) + 1)
     if not dated and counted_run(names):  # in the order of their numbers
         times = np.argsort(np.argsort([int(re.sub(r"\D", "", names[i])) for i in run])) + 1
@@ -151,7 +152,7 @@ def _steps_across(frame: pd.DataFrame, forced: bool) -> range:
     worded = {i for i in (*run[:20], *run[-3:]) if _labels(frame.iloc[:, [i]])}
     run = _longest([i in run and i not in worded for i in range(len(names))])
     if forced and not run:
-        raise DataError("data.series_in=rows needs columns of numbers beside the series' names")
+        raise DataError(say("{series_in:rows} needs columns of numbers beside the series' names"))
     return run
 
 
@@ -178,7 +179,7 @@ def _runs_along_rows(table: Table, run: range, dated: bool, notes: list[str]) ->
     # A frame's rows are steps by convention, so only a file is turned without names for them.
     if table.is_sheet and len(run) >= max(12, 4 * len(frame)) and not 2 * along >= down:
         return True
-    notes.append("each column is read as a series (data.series_in=rows if each row is one)")
+    notes.append(say("each column is read as a series ({series_in:rows} if each row is one)"))
     return False
 
 
@@ -205,10 +206,8 @@ def _seasons_across(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame | Non
     years = [name for name in keys if _holds_years(keys[name])]
     if not years or stray.all():
         return None
-    notes.append(
-        f"{unit}s run across the columns, so they are joined into one series "
-        "(data.series_in=columns if each column is one)"
-    )
+    text = "{}s run across the columns, so they are joined into one series"
+    notes.append(say(text + " ({series_in:columns} if each column is one)", unit))
     if stray.any():
         notes.append(f"skipped for want of values: row {listing(frame.index[stray])}")
     if unused := [name for name in frame.columns if name not in keys and name not in cells]:

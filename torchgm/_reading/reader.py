@@ -1,7 +1,6 @@
 """From a file, a frame or an array to a `Panel`."""
 
 import os
-import re
 from collections import Counter
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ import torch
 
 from torchgm._data.errors import DataError, listing, show
 from torchgm._data.grid import Grid, Rows, lay_out
+from torchgm._data.messages import option, say
 from torchgm._data.names import is_unnamed
 from torchgm._data.options import Options
 from torchgm._data.panel import Panel, Track, pad
@@ -37,24 +37,20 @@ def read(source: Any, **options: Any) -> Panel:
         DataError: If the data are faulty or ambiguous.
     """
     notes: list[str] = []
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        try:
-            parsed = Options.parse(options)
-            opened = open_file(path, parsed, notes)
-            if isinstance(opened, Table):
-                return replace(_from_table(opened, parsed, notes), source=path.name)
-            return replace(from_array(opened, None, parsed), source=path.name)
-        except DataError as error:
-            raise DataError(f"{source}: {error}") from None
-    try:
-        if isinstance(source, pd.DataFrame | pd.Series):
-            return _from_table(from_pandas(source), Options.parse(options), notes)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return _from_table(from_pandas(source), Options.parse(options), notes)
+    if not isinstance(source, str | os.PathLike):
         inputs = options.pop("inputs", None)
         return from_array(source, inputs, Options.parse(options))
+    path = Path(source).expanduser()
+    try:
+        parsed = Options.parse(options)
+        opened = open_file(path, parsed, notes)
+        if isinstance(opened, Table):
+            return replace(_from_table(opened, parsed, notes), source=path.name)
+        return replace(from_array(opened, None, parsed), source=path.name)
     except DataError as error:
-        # In Python the overrides are keyword arguments.
-        raise DataError(re.sub(r"\bdata\.(?=\w+=)", "", str(error))) from None
+        raise DataError(say("{}: {}", source, error)) from None
 
 
 def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
@@ -118,8 +114,8 @@ def _given_roles(table: Table, options: Options) -> dict[str, list[str]]:
     }
     taken = Counter(name for names in given.values() for name in names)
     if twice := [name for name, times in taken.items() if times > 1]:
-        roles = [f"data.{role}=" for role, names in given.items() if twice[0] in names]
-        raise DataError(f"column {show(twice[0])} is named by both {' and '.join(roles[:2])}")
+        roles = [option(role) for role, names in given.items() if twice[0] in names]
+        raise DataError(say("column {} is named by both {} and {}", show(twice[0]), *roles[:2]))
     return {role: x for role, x in table.roles.items() if not taken.keys() & x} | given
 
 
@@ -155,7 +151,7 @@ def _row_order(table: Table, ids: list[str], notes: list[str]) -> pd.Index:
     frame = table.frame
     if table.steps is not None and table.steps.dtype.kind in "iu" and not ids:
         return table.steps.astype(int)
-    notes.append("no time column, so the rows are taken in order (data.time=)")
+    notes.append(say("no time column, so the rows are taken in order ({time})"))
     if ids:
         return pd.Index(frame.groupby(ids, dropna=False).cumcount().to_numpy() + 1)
     # In a lone column, an empty line is how a missing value is saved.
@@ -171,10 +167,8 @@ def _check_cells(rows: Rows, columns: list[str], inputs: list[str]) -> None:
     lacking = np.isnan(rows.cells[:, len(columns) :]) & observed.any(1, keepdims=True)
     if lacking.any():
         row, column = np.argwhere(lacking)[0]
-        raise DataError(
-            f"{rows.at(row)} has a value but no input {show(inputs[column])}; "
-            "fill it in, or leave the column out of data.inputs="
-        )
+        text = "{} has a value but no input {}; fill it in, or leave the column out of {inputs}"
+        raise DataError(say(text, rows.at(row), show(inputs[column])))
 
 
 def _split(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, listing
+from torchgm._data.messages import say
 from torchgm._data.names import unnamed
 from torchgm._reading.cells import STRING, as_text, sample
 from torchgm._reading.dates import holds_dates
@@ -84,16 +85,14 @@ def find_values(frame: pd.DataFrame, times: pd.Index | None, notes: list[str]) -
     if not values:
         counts = times is not None and times.dtype.kind in "iuf"
         seen = [f"{name!r} has {listing(sample(frame[name])[:1]) or 'nothing'}" for name in frame]
-        raise DataError(
-            f"no column of numbers was found{': ' if seen else ' beside the time'}"
-            f"{', '.join(seen[:4])}"
-            + ("; if the times are the values, set data.time=false" if counts else "")
-        )
+        text = "no column of numbers was found" + (": {}" if seen else " beside the time")
+        text += "; if the times are the values, set {time:false}" if counts else ""
+        raise DataError(say(text, ", ".join(seen[:4])))
     empty = [name for name in frame.columns if name not in numeric and not sample(frame[name])]
     if empty:
         notes.append(f"columns with no values were left out: {listing(empty)}")
     if unused := [name for name in frame.columns if name not in {*values, *empty}]:
-        notes.append(f"columns not used: {listing(unused)} (data.columns=)")
+        notes.append(say("columns not used: {} ({columns})", listing(unused)))
     return values
 
 

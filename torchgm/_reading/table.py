@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, listing, show
+from torchgm._data.messages import option, say
 from torchgm._data.names import distinct_names, tidy
 
 
@@ -29,7 +30,7 @@ class Table:
     steps: pd.Index | None = None
     is_sheet: bool = False
 
-    def find(self, names: list[str], option: str) -> list[str]:
+    def find(self, names: list[str], role: str) -> list[str]:
         """The columns that an option names, in full or by one row of their names."""
         folded = {_folded(name): name for name in reversed(self.frame.columns)}
         found: list[str] = []
@@ -39,18 +40,16 @@ class Table:
             if match is None and not partly:
                 close = difflib.get_close_matches(name.casefold(), folded, n=1)
                 hint = f" Did you mean {show(folded[close[0]])}?" if close else ""
-                raise DataError(
-                    f"data.{option}= names {show(name)}, but the columns are "
-                    f"{listing(self.frame.columns, 20)}.{hint}"
-                )
+                text, columns = "{} names {}, but the columns are {}.{}", self.frame.columns
+                raise DataError(say(text, option(role), show(name), listing(columns, 20), hint))
             found += partly if match is None else [match]
         return list(dict.fromkeys(found))
 
-    def calling(self, names: list[str], option: str) -> "Table":
+    def calling(self, names: list[str], role: str) -> "Table":
         """With each column that one of `names` picks by a part of its name under that part."""
         new = {}
         for name in map(tidy, names):
-            found, *others = self.find([name], option)
+            found, *others = self.find([name], role)
             if not others and found.casefold() != name.casefold():
                 spelt = (x for x in self.parts.get(found, ()) if _folded(x) == _folded(name))
                 new[found] = next(spelt, name)

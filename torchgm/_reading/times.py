@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchgm._data.errors import DataError, first_cell, listing
+from torchgm._data.messages import say
 from torchgm._data.names import is_unnamed
 from torchgm._data.options import Options
 from torchgm._reading.calendar_parts import (
@@ -92,7 +93,7 @@ def find_time(frame: pd.DataFrame, ids: pd.DataFrame, alone: bool, notes: list[s
     if dated:
         best = max(dated, key=lambda name: (frame[name].nunique() > 1, is_time_name(name)))
         if len(dated) > 1:
-            notes.append(f"{listing(dated)} all hold dates; data.time= chooses another")
+            notes.append(say("{} all hold dates; {time} chooses another", listing(dated)))
         hours = [name for name in frame.columns if _holds_times_of_day(frame[name])]
         hours += [units["hour"]] if "hour" in units and frame[best].duplicated().any() else []
         whole_days = not any(re.search(r":(?!00)|[1-9]\d?:", cell) for cell in sample(frame[best]))
@@ -120,7 +121,7 @@ def find_time(frame: pd.DataFrame, ids: pd.DataFrame, alone: bool, notes: list[s
         repeated = column.duplicated().mean() > 0.3 and _is_axis(column, keys, 4)
         ramp = is_unnamed(name) and _advances(column) and _is_axis(column, keys, 4)
         if repeated or (first and (ramp or looks_run_together(column))):
-            notes.append(f"{name!r} is taken for the time (data.time=false if it is not)")
+            notes.append(say("{} is taken for the time ({time:false} if it is not)", repr(name)))
             return [name]
     return []
 
@@ -251,8 +252,10 @@ def _single(column: pd.Series, table: Table, options: Options, notes: list[str])
     try:
         numbers = parse_numbers([column], plainly, table.separator, [])[:, 0]
     except DataError as error:
-        cause, *advice = str(error).split(". Correct it")  # a time cannot be called missing
-        raise DataError(cause + "; correct it or remove the row" * bool(advice)) from None
+        if not error.fault:
+            raise
+        # A time cannot be called missing.
+        raise DataError(f"{error.fault}; correct it or remove the row") from None
     dates = from_decimal_years(numbers, options.frequency, notes)
     return coded_dates(numbers, unit, notes) if dates is None else dates
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from torchgm._data import Panel, write_csv
+from torchgm._data.messages import for_command
 from torchgm._fitting.result import Fit
 from torchgm._forecasting.result import AutoFit, usual_horizon
 from torchgm._reports.summary import _align, plain
@@ -178,7 +179,7 @@ def _describe(panel: Panel) -> dict[str, Any]:
         "season": panel.season,
         "columns": list(panel.columns),
         "inputs": list(panel.given_inputs),
-        "notes": list(panel.notes),
+        "notes": list(map(for_command, panel.notes)),
     }
 
 
