@@ -196,7 +196,11 @@ def test_parquet_and_npy(tmp_path):
         (CLEAN, {"columns": "sale"}, "Did you mean 'sales'?"),
         (CLEAN, {"columns": "sales", "inputs": "sales"}, "both inputs= and columns="),
         (CLEAN, {"encoding": "latin-99"}, "encoding='latin-99' is unknown"),
-        (CLEAN, {"duplicates": "drop"}, "must be duplicates='mean', 'sum', 'first' or 'last'"),
+        (
+            CLEAN,
+            {"duplicates": "drop"},
+            "is unknown; set duplicates='mean', 'sum', 'first' or 'last'",
+        ),
         (CLEAN, {"season": 0.5}, "season=0.5 must be"),
     ],
     ids=lambda value: str(value)[:20],

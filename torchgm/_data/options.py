@@ -61,7 +61,7 @@ class Options:
         for name, choices in _CHOICES.items():
             if name in given and given[name] not in choices:
                 allowed = option(name, *choices)
-                raise DataError(say("{} must be {}", option(name, given[name]), allowed))
+                raise DataError(say("{} is unknown; set {}", option(name, given[name]), allowed))
         header = given.get("header", 0)
         if not isinstance(header, int) or header < 0:
             raise DataError(
