@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchgm as gm
 from torchgm._linearized.derivatives.jacobian import Prepared, Recording
+from torchgm._linearized.solver.rollouts import WindowedLaw
 
 A = torch.linspace(-1, 2, 27, dtype=torch.float64).view(9, 3).cos()
 
@@ -97,6 +98,19 @@ def test_derivatives(function):
     tracked = Recording(prepared, x).jacobian()
     losses = ((J.sin() * weight[..., None]).sum() + x.sum() for J in (tracked, slopes))
     assert_close(*(torch.autograd.grad(loss, x) for loss in losses))
+
+
+@pytest.mark.parametrize(("angle", "most_calls", "error"), [(0.02, 30, 0.03), (1.0, 200, 1e-12)])
+def test_a_rollout_leaps_only_where_the_states_move_smoothly(angle, most_calls, error):
+    turn, calls = torch.linalg.matrix_exp(angle * torch.tensor([[0.0, -1], [1, 0]])), []
+    law = gm.NonlinearGaussian(lambda x: calls.append(1) or x @ turn.T, torch.eye(2))
+    start = torch.eye(2)[:, None]
+    windowed = WindowedLaw(law, start.expand(2, 200, 2))
+    calls.clear()
+    path = windowed.rollout(start, slice(0, 200), False, 1e-16)
+    exact = torch.cat([start @ turn.T.matrix_power(t) for t in range(201)], 1)
+    assert len(calls) <= most_calls
+    assert_close(path, exact, rtol=0, atol=error)
 
 
 def sine(how):

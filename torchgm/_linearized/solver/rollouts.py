@@ -1,7 +1,7 @@
 """A law on a few steps at a time, and the path that it takes without noise."""
 
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from ..derivatives.jacobian import Recording
 from ..laws import Function, NonlinearGaussian
 from .layout import matvec
 from .terms import Tangent
+
+_LEAP_ANGLE, _LONGEST_LEAP = 0.8, 28  # in radians of a circular motion, and in steps
 
 
 def _steps(x: Tensor, axes: int, steps: slice) -> Tensor:
@@ -29,6 +31,24 @@ def _is_timeless(function: Function, like: Tensor) -> bool:
             one, _, whole = (function(some.expand(*some.shape[:-2], T, -1)) for T in lengths)
             return one.shape[-2] == 1 and torch.allclose(one, whole)
     return False
+
+
+@cache
+def _cubic() -> list[list[float]]:
+    """From four states in a row: their first and third differences, then the states to follow."""
+    rows = [[0.0, 0.0, -1.0, 1.0], [-1.0, 3.0, -3.0, 1.0]]
+    for k in range(1, _LONGEST_LEAP + 1):  # Newton's backward formula
+        a, b = k * (k + 1) / 2, k * (k + 1) * (k + 2) / 6
+        rows.append([-b, a + 3 * b, -k - 2 * a - 3 * b, 1 + k + a + b])
+    return rows
+
+
+def _leap(rows: Tensor, rounding: float) -> int:
+    """How many steps a cubic is good for, given its two differences and its next state."""
+    sizes = rows.abs().reshape(-1, *rows.shape[-2:]).amax(0).mT.tolist()
+    # On a circle, this is the square of the angle that one step turns.
+    turn = max((third - 8 * rounding * x) / (first or 1) for first, third, x in sizes)
+    return min(int(_LEAP_ANGLE / (turn if turn > 1e-9 else 1e-9) ** 0.5) - 3, _LONGEST_LEAP)
 
 
 class WindowedLaw:
@@ -54,11 +74,26 @@ class WindowedLaw:
         whole[..., steps, :] = x
         return law.function(whole)[..., steps, :]
 
-    def rollout(self, x: Tensor, steps: slice, on_first: bool) -> Tensor:
-        """`x`, `[..., 1, n]`, and the states that follow it here if there is no noise."""
-        path = [x] * (1 + on_first)
-        for t in range(steps.start + on_first, steps.stop):
-            path.append(self.mean(path[-1], slice(t, t + 1)))
+    def rollout(self, x: Tensor, steps: slice, on_first: bool, rounding: float | None) -> Tensor:
+        """`x`, `[..., 1, n]`, and about the states that follow it here if there is no noise.
+
+        Each step costs a call. Given the `rounding` of the function's values, most steps are leapt
+        over for as long as the states move smoothly.
+        """
+        path, t = [x] * (1 + on_first), steps.start + on_first
+        cubic = x.new_tensor(_cubic()).expand(*x.shape[:-2], -1, -1)
+        while t < steps.stop:
+            known = [path[-1][..., -1:, :]]
+            for step in range(t, min(t + 3, steps.stop)):
+                known.append(self.mean(known[-1], slice(step, step + 1)))
+            path, t = path + known[1:], t + 3
+            if rounding and self._timeless and t < steps.stop:
+                found = cubic @ torch.cat(known, -2)
+                count = min(_leap(found[..., :3, :], rounding), steps.stop - t)
+                if count > 3:
+                    path, t = [*path, found[..., 2 : 2 + count, :]], t + count
+                else:
+                    rounding = None
         return torch.cat(path, -2)
 
     def noise_sqrt(self, steps: slice) -> Tensor:

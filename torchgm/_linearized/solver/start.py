@@ -61,7 +61,7 @@ def first_path(
     path, done, stride = [like[..., :1, :]], 0, _FIRST_STRIDE
     while done < T:
         steps, on = slice(done, min(done + stride, T)), "x0" if done else prior_on
-        x = along_time(f.rollout(path[-1][..., -1:, :], steps, on == "x1"))
+        x = along_time(f.rollout(path[-1][..., -1:, :], steps, on == "x1", problem.rounding))
         forward, seen = f.tangent(x[..., :-1, :], steps), h.tangent(x[..., 1:, :], steps)
         sides = Expansion(forward, None), Expansion(seen, y[..., steps, :])
         try:
@@ -98,4 +98,4 @@ def blind_path(problem: ModeProblem) -> Tensor:
     """`x_0..x_T` from the dynamics alone, for where the first data lead the filter astray."""
     like = problem.initial.mean[..., None, :].expand(*problem.y.shape[:-1], -1)
     steps, on_first = slice(0, like.shape[-2]), problem.frame.prior_on == "x1"
-    return WindowedLaw(problem.transition, like).rollout(like[..., :1, :], steps, on_first)
+    return WindowedLaw(problem.transition, like).rollout(like[..., :1, :], steps, on_first, None)
