@@ -88,7 +88,6 @@ def test_derivatives(function):
     bends = on_the_diagonal(hessian(lambda x: (weight * function(x)).sum(), plain))
     prepared = Prepared(function, x.dtype)
     with torch.no_grad():
-        Recording(prepared, 0 * x)  # which shows nothing of how it treats memory
         found = Recording(prepared, x)
         assert_close((found.jacobian(), found.hessian(weight)), (slopes, bends))
         narrow = Recording(Prepared(function, torch.float32), x).jacobian()

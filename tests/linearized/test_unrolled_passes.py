@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torchgm as gm
 from tests.linearized.test_search import pendulum, poisson, walk
+from torchgm._engines import dispatch
 from torchgm._engines.compiled.unrolled import launch
 from torchgm._linearized.solver import unrolled_passes
 
@@ -18,7 +19,7 @@ from torchgm._linearized.solver import unrolled_passes
 def launches(monkeypatch):
     """Lets small problems take the programs, and lists their launches."""
     run, found = unrolled_passes._run, []
-    monkeypatch.setattr(unrolled_passes, "LEAST_STEPS", 0)
+    monkeypatch.setattr(dispatch, "UNROLLED_STEPS", 0)
     monkeypatch.setattr(unrolled_passes, "_run", lambda *x: found.append(x[3:]) or run(*x))
     return found
 
@@ -71,7 +72,7 @@ def test_values_and_gradients_are_those_of_an_engine(name, dtype, tolerance, lau
         assert_close(
             MODELS[name](theta).log_prob(y.clone()), found[0], rtol=tolerance, atol=tolerance
         )
-    monkeypatch.setattr(unrolled_passes, "MOST_ROWS", 0)
+    monkeypatch.setattr(dispatch, "UNROLLED_ROWS", 0)
     launches.clear()
     assert_close(found, results(), rtol=tolerance, atol=tolerance)
     assert not launches

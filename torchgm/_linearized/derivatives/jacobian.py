@@ -20,30 +20,9 @@ class Prepared:
 
     def __init__(self, function: Function, dtype: torch.dtype) -> None:
         self.function, self.dtype = function, dtype
-        self._any_layout: bool | None = None  # not known yet
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.function(x.to(self.dtype).contiguous()).to(x.dtype)
-
-    def argument(self, x: Tensor) -> Tensor:
-        """`x` for the function: as it lies in memory, if that is seen to make no difference."""
-        x = x.to(self.dtype)
-        if self._any_layout is None:
-            sample = x.detach()[..., :4, :]
-            if not sample.is_contiguous() and sample.any():  # at zero, faults may give zero too
-                self._any_layout = _ignores_layout(self.function, sample)
-        return x if self._any_layout else x.contiguous()
-
-
-@torch.no_grad()
-def _ignores_layout(function: Function, x: Tensor) -> bool:
-    """Not so if it takes a `view`, writes through a `reshape`, or hands `x` to other code."""
-    try:
-        usual, found = function(x.contiguous()), function(x)
-    except Exception:  # it may also need every step, and can refuse in any way
-        return False
-    size = usual.abs().amax(-2, keepdim=True)
-    return bool(((found - usual).abs() <= 100 * torch.finfo(x.dtype).eps * size).all())
 
 
 def _matrix(rows: list[Row], like: Tensor) -> Tensor:
@@ -68,7 +47,7 @@ class Recording:
     def __init__(self, function: Function, x: Tensor) -> None:
         self._graph, self._dtype = torch.is_grad_enabled(), x.dtype
         if isinstance(function, Prepared):
-            x, function = function.argument(x), function.function
+            x, function = x.to(function.dtype).contiguous(), function.function
         with recording(x) as self._x:
             self._output = function(self._x)
             if self._graph or self._by_columns:

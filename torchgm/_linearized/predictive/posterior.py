@@ -1,6 +1,7 @@
 """The Gaussian posterior about the mode."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,12 @@ from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
 from ..._engines.chain import cast
 from ..._inference.posterior import Posterior
+
+
+def _narrowed(name: str) -> Any:
+    """That member of the exact posterior, with its docstring, in the data's dtype."""
+    doc = getattr(Posterior, name).__doc__
+    return property(lambda self: cast(getattr(self._exact, name), self._dtype), doc=doc)
 
 
 class ApproximatePosterior:
@@ -22,6 +29,13 @@ class ApproximatePosterior:
     """
 
     has_rsample = True
+    mean: Tensor = _narrowed("mean")
+    variance: Tensor = _narrowed("variance")
+    stddev: Tensor = _narrowed("stddev")
+    cov: Tensor = _narrowed("cov")
+    cov_sqrt: Tensor = _narrowed("cov_sqrt")
+    lag_one_cov: Tensor = _narrowed("lag_one_cov")
+    initial: Gaussian = _narrowed("initial")
 
     def __init__(
         self, exact: Posterior, log_likelihood: Tensor, iterations: Tensor, dtype: torch.dtype
@@ -41,41 +55,6 @@ class ApproximatePosterior:
     def event_shape(self) -> torch.Size:
         """`[T, n]`."""
         return self._exact.event_shape
-
-    @property
-    def mean(self) -> Tensor:
-        """`[..., T, n]`."""
-        return self._exact.mean.to(self._dtype)
-
-    @property
-    def variance(self) -> Tensor:
-        """`[..., T, n]`."""
-        return self._exact.variance.to(self._dtype)
-
-    @property
-    def stddev(self) -> Tensor:
-        """`[..., T, n]`."""
-        return self._exact.stddev.to(self._dtype)
-
-    @property
-    def cov(self) -> Tensor:
-        """`[..., T, n, n]`."""
-        return self._exact.cov.to(self._dtype)
-
-    @property
-    def cov_sqrt(self) -> Tensor:
-        """`[..., T, n, n]`, lower triangular."""
-        return self._exact.cov_sqrt.to(self._dtype)
-
-    @property
-    def lag_one_cov(self) -> Tensor:
-        """`Cov(x_t, x_{t-1} | y)`, `[..., T, n, n]`."""
-        return self._exact.lag_one_cov.to(self._dtype)
-
-    @property
-    def initial(self) -> Gaussian:
-        """The law of `x_0`."""
-        return cast(self._exact.initial, self._dtype)
 
     def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:
         """`[..., T, n]` for one level `p`, and `[P, ..., T, n]` for `P` of them."""

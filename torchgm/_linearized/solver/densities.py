@@ -12,7 +12,6 @@ from torch.overrides import TorchFunctionMode
 
 from ..._algebra.flat import LOG_2PI
 
-Derivatives = tuple[Tensor, Tensor, Tensor]  # a value, its slope and its second derivative
 R = TypeVar("R")
 
 
@@ -65,12 +64,6 @@ class Observed:
             ways = (law.total_count + 1).lgamma() - (rest + 1).lgamma() - (y + 1).lgamma()
             return y * logsigmoid(logits) + rest * logsigmoid(-logits) + ways
         return unchecked(law.log_prob, y)
-
-    def poisson_derivatives(self, rate: Tensor, first: Tensor, second: Tensor) -> Derivatives:
-        """Those of the log-density from those of the rate, in fewer steps than autograd takes."""
-        growth, excess = first / rate, self.y - rate
-        bend = torch.addcmul(excess * second / rate, self.y, growth.square(), value=-1)
-        return self._poisson(rate), excess * growth, bend
 
     def _poisson(self, rate: Tensor) -> Tensor:
         # About its peak, since terms of the size of `y log y` would drown a large count's changes.

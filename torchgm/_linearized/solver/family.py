@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Poisson
+from torch.distributions import Distribution
 from torch.nn.functional import avg_pool1d
 
 from ..._algebra.flat import LOG_2PI
@@ -14,7 +14,7 @@ from ..._engines.diagnosis import where
 from ..._inference.posterior import Posterior
 from ..derivatives.calculus import two_derivatives
 from ..laws import GeneralizedLinear
-from .densities import Derivatives, Observed
+from .densities import Observed
 from .layout import matvec
 from .points import ExpansionPoint
 from .terms import Expansion, Line, Tangent, Term, total
@@ -34,7 +34,6 @@ class FamilyTerm(Term):
         self.has_gaps = bool(self.missing.any())
         self.filled = _within_support(probe, y, self.missing)
         self._data = Observed(self.filled)
-        self._poisson = type(probe) is Poisson
         self._typical: Tensor | None = None
 
     def signal(self, states: Tensor) -> Tensor:
@@ -50,13 +49,6 @@ class FamilyTerm(Term):
         """Of each entry, and anything in the gaps."""
         law = self.law.family(self.observed(signal, 1.0))  # far into a gap, the signal may overflow
         return self._data.log_density(law)
-
-    def derivatives(self, signal: Tensor) -> Derivatives:
-        """Of `log_density`."""
-        if not self._poisson:
-            return two_derivatives(self.log_density, signal)
-        rate = two_derivatives(lambda s: self.law.family(self.observed(s, 1.0)).mean, signal)
-        return self._data.poisson_derivatives(*rate)
 
     def sites_on(self, states: Tensor) -> Tensor:
         """The sites that go with a path `[..., T, n]`."""
@@ -106,7 +98,7 @@ class Parabola(Expansion):
     def __init__(self, term: FamilyTerm, signal: Tensor) -> None:
         # Autograd finds no curvature at a kink that cancels, as Binomial has at logits of zero.
         self.term, self.signal = term, signal + 1e-30
-        value, slope, second = term.derivatives(self.signal)
+        value, slope, second = two_derivatives(term.log_density, self.signal)
         self.value, self.slope = term.observed(value), term.observed(slope)
         # A Gaussian needs some curvature. The first floor keeps half the digits of the likelihood,
         # from which `slope^2 / weight` cancels. The second keeps a signal that runs off to

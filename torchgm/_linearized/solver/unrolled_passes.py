@@ -14,13 +14,11 @@ from torch import Tensor
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.transforms import batched, differentiated, last_derivative, materialized
+from ..._engines import dispatch
 from ..._engines.problem import PRIOR_AXES, Unavailable
 from ..._engines.risk import HARMLESS, exceeds
 from .stand_in import StandIn
 from .terms import Expansion, Tangent
-
-MOST_ROWS = 7  # states and observations. More gain little, and take long to compile
-LEAST_SERIES, LEAST_STEPS = 4, 4000  # the steps are over all series
 
 
 def _tensors(model: StandIn) -> dict[str, Tensor]:
@@ -52,15 +50,7 @@ def _model(tensors: dict[str, Tensor], on_first: bool) -> StandIn:
 
 def suits(model: StandIn, steps: int) -> bool:
     """Whether they can serve this model, and over so many steps are worth compiling."""
-    y, rows = model.y, model.y.shape[-1] + model.initial.mean.shape[-1]
-    series, widest = y.shape[:-2].numel(), max(x.shape[-1] for x in _tensors(model).values())
-    return (
-        model.engine in ("auto", "compiled")
-        and y.is_cpu
-        and max(rows, widest) <= MOST_ROWS
-        and series >= LEAST_SERIES
-        and series * steps >= LEAST_STEPS
-    )
+    return dispatch.unrolls(model.engine, _tensors(model), steps)
 
 
 def _run(program: str, on_first: bool, tensors: dict[str, Tensor], *results: str) -> list[Tensor]:
