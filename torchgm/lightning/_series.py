@@ -13,8 +13,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgm._data import DataError, Panel
-from torchgm._data.matching import asks_for_dt, check_order, in_python, match, outline, suit
+from torchgm._data import Panel
+from torchgm._data.matching import asks_for_dt, check_order, match, outline, suit
 from torchgm._reading import read
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._statistics import constant
@@ -170,15 +170,12 @@ def series_for(source: Series | Panel, model: Any, training: Any = None) -> Seri
 
 
 def _matched(panel: Panel, model: Any, training: Panel) -> Panel:
-    try:
-        if not isinstance(model, StateSpaceModel):
-            check_order("columns", list(training.columns), panel.columns, panel, "model")
-            check_order("inputs", list(training.given_inputs), panel.given_inputs, panel, "model")
-            return panel
-        names = suit(training, model).names
-        panel = match(model, outline(training) | {"names": list(names)}, panel, "model")[1]
-    except DataError as error:
-        raise DataError(in_python(str(error))) from None
+    if not isinstance(model, StateSpaceModel):
+        check_order("columns", list(training.columns), panel.columns, panel, "model")
+        check_order("inputs", list(training.given_inputs), panel.given_inputs, panel, "model")
+        return panel
+    names = suit(training, model).names
+    panel = match(model, outline(training) | {"names": list(names)}, panel, "model")[1]
     if model.num_series is None:
         return panel
     rows = {name: row for row, name in enumerate(panel.names)}
