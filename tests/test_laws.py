@@ -114,3 +114,12 @@ def test_a_forecast_draws_the_same_paths_after_pickling():
         torch.manual_seed(0)
         paths.append(x.rsample((2,)))
     assert_close(*paths)
+
+
+def test_the_signal_of_an_automatic_forecast_is_never_negative():
+    y = torch.poisson(torch.linspace(3, -3, 30).exp())[None, :, None].double()
+    model = gm.nn.Auto().double().initialize(y)
+    law = model.signal(y)
+    assert min(law[0].quantile(0.001).min(), law.sample((200,)).min()) == 0
+    check_law(law)
+    check_law(model.forecast(y, 3).observations)
