@@ -31,7 +31,7 @@ LOSES_DIGITS = {torch.float32: 1e3, torch.float64: 1e8}
 _DIFFERENTIABLE = ("mean", "variance", "cov", "log_likelihoods", "final.cov")
 
 
-class Stretch(NamedTuple):
+class Span(NamedTuple):
     """Steps that were filtered in one go."""
 
     problem: Problem
@@ -41,18 +41,18 @@ class Stretch(NamedTuple):
     moments: Moments | None = None  # where the kernel ran
 
 
-def _proper(request: Request) -> Stretch:
+def _proper(request: Request) -> Span:
     result, request = dispatch.filter(request)
     if isinstance(result, Started):
         moments = Moments(request, result, Filter, _DIFFERENTIABLE)
         states = moments.law()
         last = moments.law("final.", states.mean[..., -1, :])
-        return Stretch(request.problem, states, moments["log_likelihoods"], last, moments)
+        return Span(request.problem, states, moments["log_likelihoods"], last, moments)
     laws = Gaussian(result.mean, result.cov_sqrt)
-    return Stretch(request.problem, laws, result.log_likelihoods, paths.at(laws, -1))
+    return Span(request.problem, laws, result.log_likelihoods, paths.at(laws, -1))
 
 
-def _flat(request: Request) -> tuple[Stretch, Tensor, Tensor]:
+def _flat(request: Request) -> tuple[Span, Tensor, Tensor]:
     """The filter with a flat prior throughout, its last `conditioning`, and where it fails."""
     chain = request.chain()
     basis, cov_sqrt, mean = as_transition(chain.initial)._parts()
@@ -63,7 +63,7 @@ def _flat(request: Request) -> tuple[Stretch, Tensor, Tensor]:
     states, terms = batch_first(
         (take(states, slice(1, None)), delta.log_integral.diff(dim=0)), request.batch
     )
-    head = Stretch(request.problem, states, terms, paths.at(states, -1))
+    head = Span(request.problem, states, terms, paths.at(states, -1))
     conditioning, n = augmented.conditioning(delta, passes.scale)[-1], basis.shape[-2]
     lost = conditioning * augmented.growth(chain, passes.laws) > LOSES_DIGITS[basis.dtype]
     if chain.length > n:
@@ -79,7 +79,7 @@ def going_on(problem: Problem, last: Gaussian) -> Problem:
     return problem._replace(mean=last.mean, cov_sqrt=last.cov_sqrt, flat_basis=last.flat_basis)
 
 
-def run(request: Request) -> tuple[Request, list[Stretch]]:
+def run(request: Request) -> tuple[Request, list[Span]]:
     """The problem as it was run, and its steps: those that need the flat prior, then the rest."""
     if not has_flat_prior(request.problem):
         return request, [_proper(request)]
@@ -120,19 +120,19 @@ def without_absent(x: Gaussian) -> Gaussian:
     return Gaussian(x.mean, x.cov_sqrt) if absent else x
 
 
-def _predicted(stretch: Stretch) -> tuple[Gaussian, Gaussian]:
-    problem = stretch.problem
-    x = propagated(paths.previous(problem.initial(), stretch.states), problem.transition())
+def _predicted(span: Span) -> tuple[Gaussian, Gaussian]:
+    problem = span.problem
+    x = propagated(paths.previous(problem.initial(), span.states), problem.transition())
     return x, propagated(x, problem.observation())
 
 
-def _residuals(stretch: Stretch) -> Tensor:
-    y = stretch.problem.y
-    if stretch.moments is not None and not differentiated(*stretch.problem):
-        return stretch.moments["residuals"].masked_fill(y.isnan(), math.nan)
-    x, predicted = _predicted(stretch)
+def _residuals(span: Span) -> Tensor:
+    y = span.problem.y
+    if span.moments is not None and not differentiated(*span.problem):
+        return span.moments["residuals"].masked_fill(y.isnan(), math.nan)
+    x, predicted = _predicted(span)
     y = y.where(predicted.determined, math.nan)
-    seen = observed(stretch.problem.observation(), y, gaps=True)
+    seen = observed(span.problem.observation(), y, gaps=True)
     h = pull_back(as_transition(Gaussian(x.mean, field(x, "factor"))), seen)
     return h.y_bar.masked_fill(y.isnan(), math.nan)
 
@@ -150,10 +150,10 @@ class Filter(Marginals):
     def __init__(self, request: Request) -> None:
         super().__init__(request.batch, request.problem.y.dtype)
         self._steps = request.problem.y.shape[-2]
-        self._stretches = run(request)[1]
-        laws = paths.joined([x.states for x in self._stretches], with_basis=False)
+        self._spans = run(request)[1]
+        laws = paths.joined([x.states for x in self._spans], with_basis=False)
         self._states = self._law(laws, self._steps)
-        terms = [x.log_likelihoods for x in self._stretches]
+        terms = [x.log_likelihoods for x in self._spans]
         self.log_likelihoods = self._public(terms[0] if len(terms) == 1 else cat(terms, -1))
 
     @property
@@ -164,16 +164,16 @@ class Filter(Marginals):
     @property
     def determined(self) -> Tensor:
         """`[..., T, n]`: whether the data so far have determined each state."""
-        return cat([x.states.determined for x in self._stretches], -2).expand(self.mean.shape)
+        return cat([x.states.determined for x in self._spans], -2).expand(self.mean.shape)
 
     @lazy
     def final(self) -> Gaussian:
         """The law of `x_T`: the prior with which to go on into the next chunk of data."""
-        return self._law(without_absent(self._stretches[-1].last))
+        return self._law(without_absent(self._spans[-1].last))
 
     @lazy
     def _predictions(self) -> list[Gaussian]:
-        return list(map(paths.joined, zip(*map(_predicted, self._stretches), strict=True)))
+        return list(map(paths.joined, zip(*map(_predicted, self._spans), strict=True)))
 
     @lazy
     def predicted_states(self) -> Gaussian:
@@ -191,4 +191,4 @@ class Filter(Marginals):
 
         Each is given the entries before it in its row too, so under the model all are independent.
         """
-        return self._public(cat(list(map(_residuals, self._stretches)), -2))
+        return self._public(cat(list(map(_residuals, self._spans)), -2))

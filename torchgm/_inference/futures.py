@@ -24,8 +24,8 @@ def _likelihoods(request: Request) -> Likelihood:
 
 def two_filter(request: Request) -> Gaussian:
     """The smoothed laws of `x_1..x_T`, as the filtered ones times `h_{t+1:T|t}`."""
-    wide, stretches = filtering.run(request)
-    states = paths.joined([stretch.states for stretch in stretches])
+    wide, spans = filtering.run(request)
+    states = paths.joined([span.states for span in spans])
     h = batch_first(take(_likelihoods(wide), slice(1, None)), request.batch)
     h = cast(h, states.mean.dtype)
     return cast(bayes(Gaussian(*states._parts()), h).posterior, request.problem.y.dtype)

@@ -21,8 +21,8 @@ class Columns(NamedTuple):
     """What the gradient of a step is made from."""
 
     x: Tensor  # [..., n, c], the state before the step
-    r: Tensor  # [..., n, c], the pull of the data on the state after it
-    lam: Tensor  # [..., m, c], the pull of the data on the observation's mean
+    r: Tensor  # [..., n, c], the score of the state after it
+    lam: Tensor  # [..., m, c], the score of the observation's mean
     signs: Tensor  # [c]
 
     def outer(self, a: Tensor, b: Tensor) -> Tensor:
@@ -56,15 +56,15 @@ def score(
     """The gradient of each series and step, `[*batch, T, ...]`, in the fields of a `Problem`."""
     Phi, Q_sqrt, u = chain.transition._parts()
     lam = c.lam.where(~chain.y.isnan().unsqueeze(-1), 0)
-    n, pulls = Phi.shape[-1], vstack(c.r, lam)
-    with_x, with_pulls = c.outer(pulls, c.x), c.outer(pulls, pulls)
+    n, scores = Phi.shape[-1], vstack(c.r, lam)
+    with_x, with_scores = c.outer(scores, c.x), c.outer(scores, scores)
     d_u, d_d = c.r[..., 0], lam[..., 0]
     d_Phi, lam_x = with_x[..., :n, :], with_x[..., n:, :]
-    noise = matmul(with_pulls[..., :n], Q_sqrt)
+    noise = matmul(with_scores[..., :n], Q_sqrt)
     d_Q_sqrt, lam_w = noise[..., :n, :], noise[..., n:, :]
     # The state after the step is Phi x + u + Q^{1/2} w.
     d_C = matmul(lam_x, Phi.mT) + matmul(lam_w, Q_sqrt.mT) + d_d.unsqueeze(-1) * u.unsqueeze(-2)
-    d_R_sqrt = matmul(with_pulls[..., n:, n:], chain.observation.noise_sqrt)
+    d_R_sqrt = matmul(with_scores[..., n:, n:], chain.observation.noise_sqrt)
     steps = (-d_d, d_Phi, d_Q_sqrt, d_u, d_C, d_R_sqrt, diagonal(d_R_sqrt), d_d)
     d_basis, d_cov_sqrt, d_mean = prior
     return Problem(*batch_first(steps, batch), d_mean, d_cov_sqrt, d_basis)  # type: ignore[call-arg]

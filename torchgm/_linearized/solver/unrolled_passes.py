@@ -172,6 +172,6 @@ def derivative(model: StandIn) -> Callable[[Tensor], Tensor]:
 
     def vjp(weight: Tensor) -> Tensor:
         tilt = materialized(weight).unflatten(-1, (n, T + 1)).mT
-        return run(tensors | {"tilt": tilt, "S": S()}, "pulled")[0].mT.flatten(-2)
+        return run(tensors | {"tilt": tilt, "S": S()}, "S_move")[0].mT.flatten(-2)
 
     return vjp

@@ -21,7 +21,7 @@ from ..square_root.matrix import (
 )
 from ..square_root.products import add_multiple, add_product, multiply, subtract_product
 from ..square_root.tensors import gather_data, scatter_data
-from ..square_root.work import Update, Work, fetch, update_at
+from ..square_root.work import Entry, Work, fetch, update_at
 from ..toolchain.kinds import Vec
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
@@ -31,8 +31,8 @@ from .terms import (
     add_observation_terms,
     add_transition_terms,
     add_weighted,
-    map_tilt_to_pulls,
-    of_pulls,
+    map_tilt_to_scores,
+    of_scores,
     of_state,
 )
 from .tilt import add_covariance_tilt, carry_back, load_mean_tilt
@@ -57,7 +57,7 @@ def _weight_at(w: Work, step: int) -> Vec:
 
 
 @routine
-def _reverse_means(w: Work, update: Update, t: int) -> Matrix:
+def _reverse_means(w: Work, update: Entry, t: int) -> Matrix:
     """Return, for each step, the vector whose product with `(C'^T e)^T` enters `V`."""
     s, n, steps, e = w.steps, w.call.n, update.steps, update.z
     columns, half, weighted = e.columns, padded(e.columns), w.call.fields.by_log_likelihoods.present
@@ -95,10 +95,10 @@ def _reverse_means(w: Work, update: Update, t: int) -> Matrix:
 
 
 @routine
-def _reverse_covariances(w: Work, update: Update, before: Matrix, t: int) -> None:
+def _reverse_covariances(w: Work, update: Entry, before: Matrix, t: int) -> None:
     a, n, steps, columns = w.adjoint, w.call.n, update.steps, w.columns
-    pulls, VA = shaped(a.rows, update.z.columns, n), shaped(a.square, n, n)
-    multiply(pulls, transposed(update.z), update.C_bar)
+    scores, VA = shaped(a.rows, update.z.columns, n), shaped(a.square, n, n)
+    multiply(scores, transposed(update.z), update.C_bar)
     for done in each(steps):
         step = steps - 1 - done
         add_covariance_tilt(w, w.steps, a.V, t + step)
@@ -106,7 +106,7 @@ def _reverse_covariances(w: Work, update: Update, before: Matrix, t: int) -> Non
         multiply(VA, a.V, update.A)
         multiply(a.V, transposed(update.A), VA)
         own = columns_of(before, step * columns, columns)
-        add_multiple(a.V, splat(2.0), own, rows_of(pulls, step * columns, columns))
+        add_multiple(a.V, splat(2.0), own, rows_of(scores, step * columns, columns))
         if w.call.fields.by_log_likelihoods.present:
             weight = _weight_at(w, step)
             add_multiple(a.V, -weight, transposed(update.C_bar), update.C_bar)
@@ -121,15 +121,15 @@ def symmetric_part(out: Matrix, V: Matrix) -> None:
 
 
 @routine
-def _spend_sums(w: Work, update: Update) -> None:
+def _spend_sums(w: Work, update: Entry) -> None:
     """Add the terms of the steps that shared `update`. They are linear in the sums."""
     a, s, n, d_Q = w.adjoint, w.steps, w.call.n, _own_d_Q(w)
     U_T, V = shaped(a.T_T, n, padded(s.m) + padded(n) + n), shaped(a.square, n, n)
     Z = shaped(a.Z, n, U_T.columns)
-    map_tilt_to_pulls(w, s, update, U_T)
+    map_tilt_to_scores(w, s, update, U_T)
     copy(of_state(w, s, U_T), update.P)
     symmetric_part(V, a.V_sum)
-    multiply(Z, V, of_pulls(w, s, U_T))
+    multiply(Z, V, of_scores(w, s, U_T))
     add_covariance_terms(w, s, U_T, Z, d_Q)
     if w.call.fields.by_log_likelihoods.present:
         correct_observation_terms(w, update, a.weight_sum[0, 0])

@@ -25,7 +25,7 @@ from ..square_root.products import add_multiple, add_product, multiply, recur, s
 from ..square_root.steps import compress
 from ..square_root.tensors import gather, scatter_data
 from ..square_root.triangular import adopt
-from ..square_root.work import Stage, Update, Work, fetch, update_at
+from ..square_root.work import Entry, Stage, Work, fetch, update_at
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import splat
@@ -33,10 +33,10 @@ from .terms import (
     add_covariance_terms,
     add_observation_terms,
     add_transition_terms,
-    map_tilt_to_pulls,
-    map_to_pulls,
-    of_pulls,
+    map_tilt_to_scores,
+    map_to_scores,
     of_r,
+    of_scores,
     of_state,
 )
 from .tilt import is_lagged
@@ -67,7 +67,7 @@ def _on_inputs(s: Stage, square: Matrix) -> Matrix:
 
 
 @routine
-def _advance_means(w: Work, s: Stage, update: Update, t: int) -> None:
+def _advance_means(w: Work, s: Stage, update: Entry, t: int) -> None:
     n, inputs, steps, b = w.call.n, s.Phi.columns, update.steps, update.b
     columns, half = b.columns, padded(b.columns)
     xs, xs_next = shaped(w.x, inputs, 2 * half), shaped(w.x_next, n, 2 * half)
@@ -95,18 +95,18 @@ def _advance_means(w: Work, s: Stage, update: Update, t: int) -> None:
 
 
 @routine
-def _load_gains(w: Work, s: Stage, update: Update) -> None:
+def _load_gains(w: Work, s: Stage, update: Entry) -> None:
     """`J` and `U`. The rows of `U` follow those of `M`."""
     T_T, n, inputs = _T_T(w, s), w.call.n, s.Phi.columns
     J_T, U_T = rows_of(T_T, 0, inputs), rows_of(T_T, 2 * inputs + n, n)
-    map_to_pulls(w, s, update, J_T, update.C_bar)
-    map_tilt_to_pulls(w, s, update, U_T)
+    map_to_scores(w, s, update, J_T, update.C_bar)
+    map_tilt_to_scores(w, s, update, U_T)
     copy_transposed(of_state(w, s, J_T), update.A)
     multiply(of_state(w, s, U_T), transposed(update.noise_T), update.noise_T)
 
 
 @routine
-def _load_covariances(w: Work, s: Stage, update: Update) -> bool:
+def _load_covariances(w: Work, s: Stage, update: Entry) -> bool:
     """`N = U + J L (A L)^T` and `M = J L L^T`. Move `L` on, and say if it has converged."""
     T_T, n, inputs = _T_T(w, s), w.call.n, s.Phi.columns
     JL_T, N_T = shaped(w.adjoint.Z, inputs, T_T.columns), rows_of(T_T, inputs, n)
@@ -136,7 +136,7 @@ def _move_covariance(T_T: Matrix, Pi: Matrix, V: Matrix, Gamma: Matrix, Z: Matri
 
 
 @routine
-def _advance_covariance(w: Work, s: Stage, update: Update, step: int, t: int) -> None:
+def _advance_covariance(w: Work, s: Stage, update: Entry, step: int, t: int) -> None:
     """Step `t`, which leaves its terms in the sums."""
     a, n, T_T = w.adjoint, w.call.n, of_state(w, s, _T_T(w, s))
     both, Z = rows_of(update.V, step * n, n), shaped(a.Z, T_T.rows, n)
@@ -151,11 +151,11 @@ def _advance_covariance(w: Work, s: Stage, update: Update, step: int, t: int) ->
 
 
 @routine
-def _spend_sums(w: Work, s: Stage, update: Update) -> None:
+def _spend_sums(w: Work, s: Stage, update: Entry) -> None:
     """Add the terms of the steps that shared `T`. They are linear in the sums."""
     a, n, inputs, T_T = w.adjoint, w.call.n, s.Phi.columns, _T_T(w, s)
     Z = shaped(a.Z, T_T.rows, T_T.columns)
-    _move_covariance(of_pulls(w, s, T_T), _on_inputs(s, a.Pi_sum), a.V_sum, a.Gamma_sum, Z)
+    _move_covariance(of_scores(w, s, T_T), _on_inputs(s, a.Pi_sum), a.V_sum, a.Gamma_sum, Z)
     with_r = of_r(w, s, Z)
     if w.call.fields.weight.present:  # the divergence has minus the transition's own terms
         weight, M_T = a.weight_sum[0, 0], rows_of(T_T, inputs + n, inputs)
@@ -174,7 +174,7 @@ def _spend_sums(w: Work, s: Stage, update: Update) -> None:
 
 
 @routine
-def leave_prior(w: Work, update: Update) -> None:
+def leave_prior(w: Work, update: Entry) -> None:
     """Start from the posterior of `delta`, whose tilt is in hand, and take the prior's step."""
     a, s = w.adjoint, w.prior
     whitened = shaped(w.x, w.call.q, w.columns)

@@ -4,7 +4,7 @@ With `e` the whitened residual, they are made of `lam = Lam^T e`, `r = G^T e` an
 the step. A matrix `T` gives the tangents of these three, and `T_T` has its transpose.
 """
 
-from ..square_root.gradient import add_noise_products, observation_wanted, pull_on_y, write_lam
+from ..square_root.gradient import add_noise_products, observation_wanted, score_of_y, write_lam
 from ..square_root.matrix import (
     Matrix,
     add_scaled,
@@ -18,7 +18,7 @@ from ..square_root.matrix import (
 )
 from ..square_root.products import add_outer, add_product, multiply, subtract_product
 from ..square_root.row_by_row import times_Lam_T
-from ..square_root.work import Stage, Update, Work
+from ..square_root.work import Entry, Stage, Work
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import load, splat, store, width
@@ -36,13 +36,13 @@ def add_weighted(w: Work, out: Matrix, sign: float, A: Matrix) -> None:
 
 @routine
 def add_transition_terms(
-    w: Work, s: Stage, update: Update, e: Matrix, b: Matrix, x: Matrix, d_Q: Matrix, sign: float
+    w: Work, s: Stage, update: Entry, e: Matrix, b: Matrix, x: Matrix, d_Q: Matrix, sign: float
 ) -> Matrix:
     """Those of the means, from `[de, e]` and `[x, dx]`. Return `dr`, which is the term for `u`.
 
     The log-likelihood's own terms come with them, times the weights and this `sign`.
     """
-    half, both = e.columns // 2, shaped(w.pull, w.call.n, e.columns)
+    half, both = e.columns // 2, shaped(w.score, w.call.n, e.columns)
     multiply(both, transposed(update.G), e)
     dr, r = columns_of(both, 0, b.columns), columns_of(both, half, b.columns)
     add_scaled(dr, splat(1.0), b)
@@ -59,12 +59,12 @@ def add_transition_terms(
 
 @routine
 def add_observation_terms(
-    w: Work, update: Update, e: Matrix, x_next: Matrix, weighted: bool, t: int, steps: int
+    w: Work, update: Entry, e: Matrix, x_next: Matrix, weighted: bool, t: int, steps: int
 ) -> None:
     """Those of the means, from `[de, e]` and `[x_next, dx_next]`."""
     if not observation_wanted(w):
         return
-    f, columns, both = w.call.fields, steps * w.columns, pull_on_y(w, update, e)
+    f, columns, both = w.call.fields, steps * w.columns, score_of_y(w, update, e)
     d_lam, lam = columns_of(both, 0, columns), columns_of(both, padded(columns), columns)
     if f.d_R_sqrt.present:
         add_noise_products(w, lam, d_lam)
@@ -88,7 +88,7 @@ def of_r(w: Work, s: Stage, T_T: Matrix) -> Matrix:
 
 
 @inline
-def of_pulls(w: Work, s: Stage, T_T: Matrix) -> Matrix:
+def of_scores(w: Work, s: Stage, T_T: Matrix) -> Matrix:
     """The columns of both `lam` and `r`."""
     return columns_of(T_T, 0, padded(s.m) + w.call.n)
 
@@ -99,20 +99,20 @@ def of_state(w: Work, s: Stage, T_T: Matrix) -> Matrix:
 
 
 @routine
-def map_to_pulls(w: Work, s: Stage, update: Update, T_T: Matrix, B: Matrix) -> None:
+def map_to_scores(w: Work, s: Stage, update: Entry, T_T: Matrix, B: Matrix) -> None:
     """The rows of `T_T` for a vector that moves `e` by `-B`. The state's columns are cleared."""
     clear(T_T)
     if s.row_by_row:
         add_transposed(of_lam(w, s, T_T), splat(-1.0), times_Lam_T(w, update, B))
         subtract_product(of_r(w, s, T_T), transposed(B), update.G)
     else:  # `G` lies beside `Lam`
-        subtract_product(T_T, transposed(B), of_pulls(w, s, update.Lam))
+        subtract_product(T_T, transposed(B), of_scores(w, s, update.Lam))
 
 
 @routine
-def map_tilt_to_pulls(w: Work, s: Stage, update: Update, U_T: Matrix) -> None:
-    """The rows for `b`, which moves `e` by `-K^T b`, and is a pull on the state itself too."""
-    map_to_pulls(w, s, update, U_T, update.K_T)
+def map_tilt_to_scores(w: Work, s: Stage, update: Entry, U_T: Matrix) -> None:
+    """The rows for `b`, which moves `e` by `-K^T b`, and adds to the score of the state too."""
+    map_to_scores(w, s, update, U_T, update.K_T)
     r = of_r(w, s, U_T)
     for i in each(r.rows):
         r[i, i] += 1.0

@@ -16,7 +16,7 @@ from ..square_root.matrix import (
 )
 from ..square_root.products import add_multiple, add_product, multiply
 from ..square_root.tensors import gather, gather_data, leads
-from ..square_root.work import Stage, Update, Work, allocate, update_at
+from ..square_root.work import Entry, Stage, Work, allocate, update_at
 from ..toolchain.language import inline, routine
 from ..toolchain.loops import each
 from ..toolchain.simd import splat
@@ -95,7 +95,7 @@ def carry_back(w: Work, A: Matrix, b: Matrix, before: Matrix, adds: bool, steps:
 
 
 @routine
-def tilt_steps(w: Work, s: Stage, update: Update, t: int) -> None:
+def tilt_steps(w: Work, s: Stage, update: Entry, t: int) -> None:
     """Put on the tape the tilts of the steps of `update`, of which the first is `t`."""
     f, a, n, inputs, steps = w.call.fields, w.adjoint, w.call.n, s.Phi.columns, update.steps
     update.b, columns = allocate(w, n, steps * w.columns), steps * w.columns

@@ -24,11 +24,11 @@ from .algebra import (
 from .call import Strided
 from .forward import data_row, state_row
 from .model import load_step, scatter, transposed_factor, write
-from .work import Work, pair_reals
+from .work import Workspace, pair_reals
 
 
 @routine
-def _smoothed(w: Work, tape: Reals) -> Matrix:
+def _smoothed(w: Workspace, tape: Reals) -> Matrix:
     """One state given all the data, from its covariance with the adjoint's state and its mean."""
     x, correction = row(w.data_rows, 1), row(w.data_rows, 2)
     combine(x, data_row(w, tape), w.Z)
@@ -38,7 +38,7 @@ def _smoothed(w: Work, tape: Reals) -> Matrix:
 
 
 @routine
-def _observation(w: Work, t: int, channel: int, end: Reals) -> Reals:
+def _observation(w: Workspace, t: int, channel: int, end: Reals) -> Reals:
     """Undo `_observe`, whose tape ends at `end`, and return where that began."""
     c, q, moving = w.call, w.call.q, w.moving_C
     pairs = 1 + moving.starts[channel + 1] - moving.starts[channel]
@@ -78,7 +78,7 @@ def _observation(w: Work, t: int, channel: int, end: Reals) -> Reals:
 
 
 @routine
-def _transition(w: Work, tape: Reals) -> None:
+def _transition(w: Workspace, tape: Reals) -> None:
     """Undo the transition whose tape begins here."""
     c, noises, moving = w.call, w.moving_Q, w.moving_Phi
     for i in each(c.n if c.gradients.u.present else 0):
@@ -101,7 +101,7 @@ def _transition(w: Work, tape: Reals) -> None:
 
 
 @inline
-def _hand_out(w: Work, to: Strided, t: int, gradient: Matrix, by_column: bool) -> None:
+def _hand_out(w: Workspace, to: Strided, t: int, gradient: Matrix, by_column: bool) -> None:
     """A tensor that varies in time gets its gradient at each step, and another at the end."""
     if to.present and (to.step or t == 0):
         scatter(w, to, t, transposed(gradient) if by_column else gradient)
@@ -109,7 +109,7 @@ def _hand_out(w: Work, to: Strided, t: int, gradient: Matrix, by_column: bool) -
 
 
 @routine
-def backward(w: Work, start: int, end: int) -> None:
+def backward(w: Workspace, start: int, end: int) -> None:
     """Go back over these steps, which are on the tape."""
     wanted, m = w.call.gradients, w.call.m
     for done in each(end - start):
@@ -126,7 +126,7 @@ def backward(w: Work, start: int, end: int) -> None:
 
 
 @routine
-def _through_factor(w: Work, to: Strided, given: Strided, columns: int, G: Matrix) -> None:
+def _through_factor(w: Workspace, to: Strided, given: Strided, columns: int, G: Matrix) -> None:
     """The gradient in a factor `L` is `G L`, where `G` is twice that in `L L^T`."""
     mirror(G)
     factor = transposed_factor(w, given, columns)
@@ -135,7 +135,7 @@ def _through_factor(w: Work, to: Strided, given: Strided, columns: int, G: Matri
 
 
 @routine
-def finish(w: Work) -> None:
+def finish(w: Workspace) -> None:
     """The gradients in the transition, and in the prior, where the adjoint now stands."""
     c, wanted = w.call, w.call.gradients
     scatter(w, wanted.Phi, 0, w.d_Phi)

@@ -23,7 +23,7 @@ from ..toolchain.simd import (
 )
 from .algebra import add_row, combine, dot, row, set_scaled, subtract_outer
 from .model import write
-from .work import Work
+from .work import Workspace
 
 SMALL = 1e-100  # what is smaller may have lost digits to underflow
 
@@ -36,7 +36,7 @@ def _onward(A: Matrix, rows: int, j: int) -> Matrix:
 
 
 @routine
-def absorb(w: Work) -> None:
+def absorb(w: Workspace) -> None:
     """Take the pending rows into `S`, by one Householder reflection for each column."""
     count, products = w.pending_count, row(w.data_rows, 2)
     column = shaped(w.state_rows.data, 1, count)
@@ -58,7 +58,7 @@ def absorb(w: Work) -> None:
 
 
 @routine
-def posterior(w: Work) -> Vec:
+def posterior(w: Workspace) -> Vec:
     """Fill `Z`, and return the condition of `S`, in units that ignore those of `delta`.
 
     A coordinate without a pivot is held at zero.
@@ -80,7 +80,7 @@ def posterior(w: Work) -> Vec:
 
 
 @routine
-def write_last_law(w: Work) -> None:
+def write_last_law(w: Workspace) -> None:
     """`P` may be singular, so Cholesky's method always takes the largest variance left."""
     c, out = w.call, w.call.last_cov_sqrt
     column, x = shaped(w.state_rows.data, 1, c.n), row(w.data_rows, 0)
@@ -106,7 +106,9 @@ def write_last_law(w: Work) -> None:
 
 
 @routine
-def predict(w: Work, t: int, channel: int, innovation: Matrix, std: Vec, y: Vec, seen: Vec) -> None:
+def predict(
+    w: Workspace, t: int, channel: int, innovation: Matrix, std: Vec, y: Vec, seen: Vec
+) -> None:
     """Write the law of one entry of `y`, and take the entry into `S` where it is `seen`.
 
     `innovation` is for the value `y`, given `delta`, in units of `std`. Rotating it against `S`

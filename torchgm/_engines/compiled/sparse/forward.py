@@ -39,39 +39,39 @@ from .algebra import (
 from .call import GRADIENT, PREDICT
 from .flat import SMALL, absorb, predict
 from .model import load_step, raise_risk, read
-from .work import DATA_SIZE, LOG_SUM, PENDING_ROWS, PRODUCT, Work, pair_reals
+from .work import DATA_SIZE, LOG_SUM, PENDING_ROWS, PRODUCT, Workspace, pair_reals
 
 TWO_PI = 2 * math.pi
 FLUSH_STEPS = 32
 
 
 @inline
-def state_row(w: Work, tape: Reals) -> Matrix:
+def state_row(w: Workspace, tape: Reals) -> Matrix:
     """The first of a pair of rows on the tape."""
     return shaped(tape, 1, w.call.n)
 
 
 @inline
-def data_row(w: Work, tape: Reals) -> Matrix:
+def data_row(w: Workspace, tape: Reals) -> Matrix:
     """The second."""
     return shaped(tape + span(w.call.n), 1, w.call.q + 2)
 
 
 @routine
-def add_logarithms(w: Work, factors: Vec) -> None:
+def add_logarithms(w: Workspace, factors: Vec) -> None:
     store(w.register.data, factors)
     for lane in each(lanes()):
         w.totals.data[LOG_SUM * lanes() + lane] += math.log(w.register.data[lane])
 
 
 @routine
-def note_variances(w: Work) -> None:
+def note_variances(w: Workspace) -> None:
     for i in each(w.call.n):
         w.variances[0, i] = w.P[i, i]
 
 
 @routine
-def kick_probe(w: Work) -> None:
+def kick_probe(w: Workspace) -> None:
     """The kicks are uniform, and the same in each call."""
     sizes, probe, seed = shaped(w.state_rows.data, 1, w.call.n), w.call.q + 1, w.seed
     for i in each(0, span(w.call.n), width()):
@@ -91,7 +91,7 @@ def _flush(X: Matrix) -> None:
 
 
 @routine
-def _transition(w: Work, tape: Reals) -> Reals:
+def _transition(w: Workspace, tape: Reals) -> Reals:
     """`P = Phi P Phi^T + Q` and `X = Phi X + u`. It returns where the tape goes on."""
     half, moving = congruence(w.P, w.Phi, w.spare_P), w.moving_Phi
     for j in each(w.call.n if w.call.gradients.Phi.present else 0):
@@ -110,7 +110,9 @@ def _transition(w: Work, tape: Reals) -> Reals:
 
 
 @routine
-def _account(w: Work, channel: int, innovation: Matrix, F: Vec, weight: Vec, size: Vec) -> None:
+def _account(
+    w: Workspace, channel: int, innovation: Matrix, F: Vec, weight: Vec, size: Vec
+) -> None:
     """Count one entry of `y`, of this `size`, toward the likelihood and the risk."""
     C, squared = w.C, weight * weight
     error = zeros(1)
@@ -134,7 +136,7 @@ def _account(w: Work, channel: int, innovation: Matrix, F: Vec, weight: Vec, siz
 
 
 @routine
-def _observe(w: Work, t: int, channel: int, tape: Reals, counts: bool) -> Reals:
+def _observe(w: Workspace, t: int, channel: int, tape: Reals, counts: bool) -> Reals:
     """Condition on one entry of `y`. The tape takes its weight `F^(-1/2)`, gain and innovation."""
     c, q, moving = w.call, w.call.q, w.moving_C
     y = read(w, c.given.y, t * c.given.y.step + channel * c.given.y.down)
@@ -180,7 +182,7 @@ def _observe(w: Work, t: int, channel: int, tape: Reals, counts: bool) -> Reals:
 
 
 @routine
-def forward(w: Work, start: int, end: int, counts: bool) -> None:
+def forward(w: Workspace, start: int, end: int, counts: bool) -> None:
     """Filter these steps. Only the pass that `counts` adds to the likelihood and the risk."""
     for t in each(start, end):
         tape = w.tape + ((t - start) * w.step_reals if w.call.task == GRADIENT else 0)

@@ -13,14 +13,14 @@ from .call import GRADIENT, LAST_LAW, Arguments
 from .flat import SMALL, absorb, posterior, write_last_law
 from .forward import TWO_PI, add_logarithms, forward, kick_probe, note_variances
 from .model import load_model, raise_risk, write
-from .work import DATA_SIZE, LOG_SUM, PRODUCT, RISK, Work, lay_out, pair_reals
+from .work import DATA_SIZE, LOG_SUM, PRODUCT, RISK, Workspace, lay_out, pair_reals
 
-CALL_WORDS, work_at = words(Arguments), viewer(Work)
+CALL_WORDS, work_at = words(Arguments), viewer(Workspace)
 CONDITION_WEIGHT = 0.1  # any method loses these digits, but the rank must be beyond doubt
 
 
 @routine
-def _take_series(w: Work, first: int) -> None:
+def _take_series(w: Workspace, first: int) -> None:
     """Spare lanes repeat the last series. Padding at the end needs no steps."""
     c, y = w.call, w.call.given.y
     w.steps = c.T if c.predicted_std.present or c.last_mean.present else 1
@@ -39,13 +39,13 @@ def _take_series(w: Work, first: int) -> None:
 
 
 @inline
-def _checkpoint(w: Work, index: int, of_X: bool) -> Matrix:
+def _checkpoint(w: Workspace, index: int, of_X: bool) -> Matrix:
     n, at = w.call.n, w.checkpoints + index * w.call.n * pair_reals(w)
     return shaped(at + n * span(n), n, w.call.q + 2) if of_X else shaped(at, n, n)
 
 
 @routine
-def _write_verdict(w: Work) -> None:
+def _write_verdict(w: Workspace) -> None:
     """Integrate `delta` out. The risk is that of `forward.py`, or of cancellation in this."""
     q = w.call.q
     absorb(w)
@@ -62,7 +62,7 @@ def _write_verdict(w: Work) -> None:
 
 
 @routine
-def _take_group(w: Work) -> None:
+def _take_group(w: Workspace) -> None:
     """Where the tape cannot hold all steps, earlier stretches are taken again from checkpoints."""
     load_model(w)
     note_variances(w)

@@ -22,11 +22,11 @@ from ..toolchain.simd import (
 )
 from .algebra import add_row, combine, compress, dot, multiply, row
 from .call import GRADIENT, Strided
-from .work import RISK, Work
+from .work import RISK, Workspace
 
 
 @inline
-def read(w: Work, x: Strided, offset: int) -> Vec:
+def read(w: Workspace, x: Strided, offset: int) -> Vec:
     if lanes() == 1 or x.series == 0:
         return splat(x.data[w.series[0] * x.series + offset])
     for lane in each(lanes()):
@@ -35,7 +35,7 @@ def read(w: Work, x: Strided, offset: int) -> Vec:
 
 
 @inline
-def write(w: Work, x: Strided, offset: int, value: Vec) -> None:
+def write(w: Workspace, x: Strided, offset: int, value: Vec) -> None:
     if lanes() == 1:
         x.data[w.series[0] * x.series + offset] = first_lane(value)
     else:
@@ -45,7 +45,7 @@ def write(w: Work, x: Strided, offset: int, value: Vec) -> None:
 
 
 @routine
-def gather(w: Work, A: Matrix, x: Strided, t: int) -> None:
+def gather(w: Workspace, A: Matrix, x: Strided, t: int) -> None:
     """`A` is the tensor at step `t`, if that is present."""
     for lane in each(lanes() if x.present else 0):
         source = x.data + (w.series[lane] * x.series + t * x.step)
@@ -55,7 +55,7 @@ def gather(w: Work, A: Matrix, x: Strided, t: int) -> None:
 
 
 @routine
-def scatter(w: Work, x: Strided, t: int, A: Matrix) -> None:
+def scatter(w: Workspace, x: Strided, t: int, A: Matrix) -> None:
     """The reverse of `gather`."""
     for lane in each(lanes() if x.present else 0):
         to = x.data + (w.series[lane] * x.series + t * x.step)
@@ -65,13 +65,13 @@ def scatter(w: Work, x: Strided, t: int, A: Matrix) -> None:
 
 
 @inline
-def raise_risk(w: Work, risk: Vec) -> None:
+def raise_risk(w: Workspace, risk: Vec) -> None:
     """NaN stays, once it is there."""
     w.totals[0, RISK] = maximum(risk, w.totals[0, RISK]) + 0 * risk
 
 
 @routine
-def transposed_factor(w: Work, x: Strided, columns: int) -> Matrix:
+def transposed_factor(w: Workspace, x: Strided, columns: int) -> Matrix:
     """The transpose of a tensor `[n, columns]`, in `w.factor`."""
     factor = rows_of(w.factor, 0, columns)
     gather(w, transposed(factor), x, 0)
@@ -79,13 +79,13 @@ def transposed_factor(w: Work, x: Strided, columns: int) -> Matrix:
 
 
 @routine
-def _square(w: Work, out: Matrix, factor: Matrix) -> None:
+def _square(w: Workspace, out: Matrix, factor: Matrix) -> None:
     """`out = factor^T factor`."""
     multiply(out, compress(w.spare_sparse, transposed(factor)), factor)
 
 
 @inline
-def load_step(w: Work, t: int, everything: bool) -> None:
+def load_step(w: Workspace, t: int, everything: bool) -> None:
     """The offsets and the observation: all, or what varies in time."""
     given = w.call.given
     if everything or given.u.step:
@@ -102,7 +102,7 @@ def load_step(w: Work, t: int, everything: bool) -> None:
 
 
 @routine
-def _require_noise(w: Work) -> None:
+def _require_noise(w: Workspace) -> None:
     """Hand over where `C Q C^T + R` is singular, so that it is refused as by any engine."""
     product = shaped(w.state_rows.data, 1, w.call.n)
     for i in each(w.call.m):
@@ -117,7 +117,7 @@ def _require_noise(w: Work) -> None:
 
 
 @routine
-def _load_prior(w: Work) -> None:
+def _load_prior(w: Workspace) -> None:
     """Noise along flat directions changes nothing. One step's worth keeps the variances even."""
     given, n, q = w.call.given, w.call.n, w.call.q
     _square(w, w.P, transposed_factor(w, given.cov_sqrt, w.call.j))
@@ -135,7 +135,7 @@ def _load_prior(w: Work) -> None:
 
 
 @routine
-def _mask(w: Work, room: Matrix, gradient: Strided, mask: Strided) -> Matrix:
+def _mask(w: Workspace, room: Matrix, gradient: Strided, mask: Strided) -> Matrix:
     """`room`, not zero at the entries whose gradient is wanted."""
     for i in each(room.rows):
         for j in each(room.columns):
@@ -146,7 +146,7 @@ def _mask(w: Work, room: Matrix, gradient: Strided, mask: Strided) -> Matrix:
 
 
 @routine
-def _find_moving(w: Work) -> None:
+def _find_moving(w: Workspace) -> None:
     """The gradient in `Q_sqrt[i, c]` needs that in `Q[i, j]` where `Q_sqrt[j, c]` is not zero."""
     c, wanted, needed = w.call, w.call.gradients, w.d_Q
     mask = _mask(w, w.spare_P, wanted.Phi, c.moving_Phi)
@@ -166,7 +166,7 @@ def _find_moving(w: Work) -> None:
 
 
 @routine
-def load_model(w: Work) -> None:
+def load_model(w: Workspace) -> None:
     """All that is constant in time, and the law of `x_0`."""
     given = w.call.given
     gather(w, w.spare_P, given.Phi, 0)

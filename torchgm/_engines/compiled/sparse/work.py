@@ -1,4 +1,4 @@
-"""The sparse kernel's memory: one block for each thread, which begins with `Work`."""
+"""The sparse kernel's memory: one block for each thread, which begins with `Workspace`."""
 
 from ..runtime.call import Integers, Reals
 from ..square_root.matrix import Matrix, padded, shaped, span
@@ -14,7 +14,7 @@ LINE = 64  # bytes
 PENDING_ROWS = 32  # innovations wait until so many can be taken into `S` at once
 
 
-class Work:
+class Workspace:
     """With `delta` the flat coordinates, the state given `delta` is `N(X [delta; 1], P)`.
 
     `X` has one more column, the probe of `forward.py`, and so has each row that comes of it.
@@ -77,11 +77,11 @@ class Work:
 
 # The entries of `totals`. The product is of innovation variances whose logarithms are still due.
 LOG_SUM, PRODUCT, DATA_SIZE, RISK = range(4)
-WORK_BYTES = 8 * words(Work)
+WORK_BYTES = 8 * words(Workspace)
 
 
 @inline
-def _take(w: Work, count: int) -> int:
+def _take(w: Workspace, count: int) -> int:
     """The address of so many words."""
     address = w.top
     w.top = address + 8 * count + LINE - 1 & -LINE
@@ -89,12 +89,12 @@ def _take(w: Work, count: int) -> int:
 
 
 @routine
-def _matrix(w: Work, rows: int, columns: int) -> Matrix:
+def _matrix(w: Workspace, rows: int, columns: int) -> Matrix:
     return shaped(reals_at(_take(w, padded(rows) * span(columns))), rows, columns)
 
 
 @routine
-def _sparse(w: Work, rows: int, columns: int) -> Sparse:
+def _sparse(w: Workspace, rows: int, columns: int) -> Sparse:
     starts, entries = integers_at(_take(w, rows + 1)), integers_at(_take(w, rows * columns))
     return Sparse(rows, starts, entries, reals_at(_take(w, rows * columns * lanes())))
 
@@ -113,13 +113,13 @@ def _moving_count(gradient: Strided, mask: Strided, rows: int, columns: int, onc
 
 
 @inline
-def pair_reals(w: Work) -> int:
+def pair_reals(w: Workspace) -> int:
     """The size of a row of `P` and a row of `X`."""
     return span(w.call.n) + span(w.call.q + 2)
 
 
 @routine
-def lay_out(w: Work) -> int:
+def lay_out(w: Workspace) -> int:
     """Share out the memory that follows `w`, and return how many bytes that takes in all."""
     c = w.call
     n, m, data = c.n, c.m, c.q + 2

@@ -37,7 +37,7 @@ from .triangular import (
     triangularize,
     vanishes_from,
 )
-from .work import Stage, Update, Work, allocate, fetch, is_replay
+from .work import Entry, Stage, Work, allocate, fetch, is_replay
 
 SAFE_TO_WHITEN = 0.1  # the gradient's error grows as the inverse of this share
 
@@ -45,7 +45,7 @@ SAFE_TO_WHITEN = 0.1  # the gradient's error grows as the inverse of this share
 @routine
 def sums_of_squares(w: Work, Z: Matrix) -> Matrix:
     """Of each column, as a row."""
-    sums = shaped(w.pull, 1, Z.columns)
+    sums = shaped(w.score, 1, Z.columns)
     for j in each(0, span(Z.columns), width()):
         result = zeros(1)
         for i in each(Z.rows):
@@ -73,7 +73,7 @@ def account(w: Work, log_c: Doubles, z: Matrix, kept: int, steps: int) -> None:
 
 
 @routine
-def _subtract_offsets(w: Work, s: Stage, update: Update, t: int) -> None:
+def _subtract_offsets(w: Work, s: Stage, update: Entry, t: int) -> None:
     if s.fields.u.present:
         u = shaped(w.x, w.call.n, update.z.columns)
         gather_data(w, u, s.fields.u, t, update.steps)
@@ -93,7 +93,7 @@ def _rotate(w: Work, C_bar: Matrix, z: Matrix) -> Matrix:
 
 
 @routine
-def _pull_back(w: Work, s: Stage, t: int) -> Update:
+def _pull_back(w: Work, s: Stage, t: int) -> Entry:
     update = new_update(w, s, w.columns)
     update.steps = 1
     if s.m:
@@ -199,7 +199,7 @@ def _run_row_by_row(w: Work, t: int, steps: int) -> bool:
 
 
 @routine
-def _linear_map(w: Work) -> Update:
+def _linear_map(w: Work) -> Entry:
     """The loaded step, rotated so that `[y_bar; leftover] = Lam (y - d) - G u + z y_bar`."""
     s, n = w.steps, w.call.n
     update = new_update(w, s, n)
@@ -215,7 +215,7 @@ def _linear_map(w: Work) -> Update:
 
 
 @routine
-def _run(w: Work, step: Update, t: int, steps: int) -> None:
+def _run(w: Work, step: Entry, t: int, steps: int) -> None:
     """Pull `y_bar` back through so many steps from `t` on, each the linear map `step`."""
     update = share(w, step)
     update.z, update.steps = allocate(w, step.z.rows, steps * w.columns), steps

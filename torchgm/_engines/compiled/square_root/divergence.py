@@ -31,7 +31,7 @@ def whitened_misfit(w: Work, means: Matrix, t: int, steps: int) -> Matrix:
     copy(both, rows_of(w.steps.H, 0, m))
     gather_residuals(w, misfit, t, steps)
     if w.steps.row_by_row:
-        inverses = shaped(w.pull, m, 1)
+        inverses = shaped(w.score, m, 1)
         for i in each(m):
             inverses[i, 0] = 1.0 / w.N_T[i, 0]
         scale_rows(both, inverses, both)

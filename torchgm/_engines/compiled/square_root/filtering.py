@@ -30,11 +30,11 @@ from .row_by_row import keep_rows
 from .steps import compress, factor, new_update, push, select_seen, share, whiten
 from .tensors import gather_data, scatter_data
 from .triangular import adopt, triangularize
-from .work import Update, Work, allocate, is_replay
+from .work import Entry, Work, allocate, is_replay
 
 
 @routine
-def _condition(w: Work, C: Matrix, F: Matrix, F_T: Matrix, update: Update) -> Matrix:
+def _condition(w: Work, C: Matrix, F: Matrix, F_T: Matrix, update: Entry) -> Matrix:
     """The loaded step's matrices, with `F = [Phi L, Q^{1/2}]` for its noise. Return `S^T`."""
     s, n = w.steps, w.call.n
     L = shaped(w.x, n, n)
@@ -57,7 +57,7 @@ def _condition(w: Work, C: Matrix, F: Matrix, F_T: Matrix, update: Update) -> Ma
 
 
 @routine
-def _record(w: Work, C: Matrix, S_T: Matrix, update: Update) -> Update:
+def _record(w: Work, C: Matrix, S_T: Matrix, update: Entry) -> Entry:
     """Put on the tape the gains of the step that was just conditioned, and room for the rest."""
     s, n, kept = w.steps, w.call.n, push(w)
     width_of_Lam = padded(n) + 1 if s.row_by_row else s.m
@@ -79,7 +79,7 @@ def _record(w: Work, C: Matrix, S_T: Matrix, update: Update) -> Update:
 
 
 @routine
-def _run(w: Work, C: Matrix, S_T: Matrix, update: Update, t: int, steps: int) -> None:
+def _run(w: Work, C: Matrix, S_T: Matrix, update: Entry, t: int, steps: int) -> None:
     """Move the means on by so many steps from `t` on. The residuals go in `update.z`."""
     s, z, x = w.steps, update.z, update.x
     gather_residuals(w, z, t, steps)

@@ -23,7 +23,7 @@ from .products import add_product, multiply, recur
 from .steps import compress
 from .tensors import gather_data, leads, look_ahead, scatter, scatter_data
 from .triangular import adopt, clear_below_diagonal
-from .work import Stage, Update, Work, fetch, update_at
+from .work import Entry, Stage, Work, fetch, update_at
 
 
 @inline
@@ -43,7 +43,7 @@ def go_on_with(w: Work, x: Matrix, x_next: Matrix, steps: int) -> None:
 
 @routine
 def carry_means(
-    w: Work, s: Stage, update: Update, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
+    w: Work, s: Stage, update: Entry, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
 ) -> None:
     """`x_next = A x + u + K z'` for so many steps from `t` on. The smoother has no use for `x`."""
     K, has_offset, keeps = transposed(update.K_T), s.fields.u.present != 0, w.call.task != SMOOTH
@@ -80,7 +80,7 @@ def write_covariances(w: Work, s: Stage, t: int, steps: int) -> None:
 
 
 @routine
-def _write_links(w: Work, s: Stage, update: Update, t: int, steps: int) -> None:
+def _write_links(w: Work, s: Stage, update: Entry, t: int, steps: int) -> None:
     noise_T = compress(w, columns_of(update.A, 0, 0), update.noise_T)
     clear_below_diagonal(noise_T)
     _write_steps(w, s.fields.link_matrix, t, steps, update.A)
@@ -89,7 +89,7 @@ def _write_links(w: Work, s: Stage, update: Update, t: int, steps: int) -> None:
 
 @routine
 def advance(
-    w: Work, s: Stage, update: Update, done: int, t: int, steps: int, converged: bool
+    w: Work, s: Stage, update: Entry, done: int, t: int, steps: int, converged: bool
 ) -> bool:
     """Take so many steps of `update` past those `done`, and say if the covariance has converged.
 
@@ -120,7 +120,7 @@ def advance(
     if not (converged and update.rotated) or s.fields.lag_one_cov.present:
         multiply(AL, update.A, L)
     if s.fields.lag_one_cov.present:
-        lag = shaped(w.pull, n, inputs)
+        lag = shaped(w.score, n, inputs)
         multiply(lag, AL, s.L_T)
         _write_steps(w, s.fields.lag_one_cov, t, steps, lag)
     if w.call.task == GRADIENT and update.rotated:

@@ -25,7 +25,7 @@ from .matrix import (
 from .products import add_multiple, add_outer, multiply, subtract_product
 from .row_by_row import subtract_precisions, times_Lam_T
 from .tensors import gather, gather_data, scatter, scatter_data
-from .work import Stage, Update, Work
+from .work import Entry, Stage, Work
 
 
 @routine
@@ -66,7 +66,7 @@ def write_lam(w: Work, t: int, steps: int, lam: Matrix) -> None:
 
 
 @routine
-def _residuals(w: Work, update: Update, z: Matrix, x: Matrix) -> Matrix:
+def _residuals(w: Work, update: Entry, z: Matrix, x: Matrix) -> Matrix:
     """`e = z' - C' x`."""
     e = shaped(w.e, z.rows, x.columns)
     copy(e, z)
@@ -82,11 +82,11 @@ def observation_wanted(w: Work) -> bool:
 
 
 @inline
-def pull_on_y(w: Work, update: Update, e: Matrix) -> Matrix:
+def score_of_y(w: Work, update: Entry, e: Matrix) -> Matrix:
     """`lam = Lam^T e`."""
     if w.steps.row_by_row:
         return times_Lam_T(w, update, e)
-    lam = shaped(w.pull, w.call.m, e.columns)
+    lam = shaped(w.score, w.call.m, e.columns)
     multiply(lam, transposed(update.Lam), e)
     return lam
 
@@ -102,7 +102,7 @@ def add_noise_products(w: Work, A: Matrix, B: Matrix) -> None:
 
 
 @routine
-def correct_observation_terms(w: Work, update: Update, weight: Vec) -> None:
+def correct_observation_terms(w: Work, update: Entry, weight: Vec) -> None:
     """Take `Lam^T Lam` from `d_R`, and `Lam^T K^T` from `d_C`."""
     f, row_by_row = w.call.fields, w.steps.row_by_row
     if f.d_R_sqrt.present and row_by_row:
@@ -117,9 +117,9 @@ def correct_observation_terms(w: Work, update: Update, weight: Vec) -> None:
 
 @routine
 def _add_observation_terms(
-    w: Work, update: Update, e: Matrix, x_next: Matrix, t: int, steps: int
+    w: Work, update: Entry, e: Matrix, x_next: Matrix, t: int, steps: int
 ) -> None:
-    f, weight, lam = w.call.fields, steps * w.weight[0, 0], pull_on_y(w, update, e)
+    f, weight, lam = w.call.fields, steps * w.weight[0, 0], score_of_y(w, update, e)
     weighted = weigh(w, lam, padded(steps * w.columns), weight)
     write_lam(w, t, steps, weighted)
     if f.d_R_sqrt.present:
@@ -131,12 +131,12 @@ def _add_observation_terms(
 
 @routine
 def add_terms(
-    w: Work, s: Stage, update: Update, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
+    w: Work, s: Stage, update: Entry, z: Matrix, x: Matrix, x_next: Matrix, t: int, steps: int
 ) -> None:
     """Add the terms of so many steps from `t` on, with `r = G^T e`."""
     weight, e = steps * w.weight[0, 0], _residuals(w, update, z, x)
     if s.fields.d_Phi.present or s.fields.d_Q_sqrt.present or s.fields.d_u.present:
-        r = shaped(w.pull, w.call.n, e.columns)
+        r = shaped(w.score, w.call.n, e.columns)
         multiply(r, transposed(update.G), e)
         weighted = weigh(w, r, padded(z.columns), weight)
         scatter_data(w, s.fields.d_u, t, steps, weighted)
@@ -151,7 +151,7 @@ def add_terms(
 
 
 @routine
-def add_whitened_terms(w: Work, seen: Update, x_next: Matrix, t: int) -> None:
+def add_whitened_terms(w: Work, seen: Entry, x_next: Matrix, t: int) -> None:
     """The terms of an observation that was whitened first, from the smoothed state that it saw."""
     if observation_wanted(w):
         _add_observation_terms(w, seen, _residuals(w, seen, seen.z, x_next), x_next, t, 1)

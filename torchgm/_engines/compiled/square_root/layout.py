@@ -9,10 +9,10 @@ from ..toolchain.loops import each
 from ..toolchain.simd import lanes, maximum, minimum, real_bytes
 from .matrix import padded, rows_of, span
 from .work import (
+    ENTRY_BYTES,
     FIELD_BYTES,
     FIELDS,
     LINE,
-    UPDATE_BYTES,
     WORK_BYTES,
     Stage,
     Work,
@@ -70,8 +70,8 @@ def _lay_out_adjoint(w: Work, run: int) -> None:
     a.V, a.Pi, a.given = allocate(w, n, n), allocate(w, n, n), allocate(w, n, n)
     a.V_sum, a.Pi_sum, a.Gamma_sum = allocate(w, n, n), allocate(w, n, n), allocate(w, n, n)
     a.d_Q, a.weight_sum = allocate(w, n, n), allocate(w, 1, 1)
-    pulls = padded(w.call.m) + 2 * padded(n) + n
-    a.T_T, a.Z = allocate(w, 4 * n, pulls).data, allocate(w, 3 * n, pulls).data
+    scores = padded(w.call.m) + 2 * padded(n) + n
+    a.T_T, a.Z = allocate(w, 4 * n, scores).data, allocate(w, 3 * n, scores).data
     a.square = allocate(w, n, n).data
     a.rows = allocate(w, run if w.call.task & FILTER else 0, n).data
 
@@ -84,7 +84,7 @@ def _lay_out_room(w: Work, run: int) -> None:
     w.sums = allocate(w, n, 1).data
     w.scratch = allocate(w, r + 3, wide + run + 2 * padded(n)).data
     w.x, w.x_next = allocate(w, n, run + n).data, allocate(w, n, run + n).data
-    w.e, w.pull = allocate(w, r, run + n).data, allocate(w, r, run + n).data
+    w.e, w.score = allocate(w, r, run + n).data, allocate(w, r, run + n).data
     w.weighted, w.part = allocate(w, r, run + n).data, allocate(w, r, run).data
 
 
@@ -94,7 +94,7 @@ def _lay_out_tape(w: Work, run: int) -> None:
     n, r = c.n, c.m + c.n
     Lam = span(n) + span(1) if c.row_by_row else span(c.m)
     reals = r * (4 * span(n) + Lam + span(w.columns)) + (n + maximum(c.k, c.j)) * span(n)
-    w.step_bytes = reals * real_bytes() + 2 * UPDATE_BYTES + 8 * LINE
+    w.step_bytes = reals * real_bytes() + 2 * ENTRY_BYTES + 8 * LINE
     w.tilt_bytes, steps = 0, 0
     if c.task == SMOOTH | GRADIENT:
         w.tilt_bytes = n * (span(w.columns) + 2 * span(n)) * real_bytes() + 2 * LINE

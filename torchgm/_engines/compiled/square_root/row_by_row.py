@@ -14,7 +14,7 @@ from ..toolchain.simd import if_less, load, splat, store, width, zeros
 from .matrix import Matrix, clear, columns_of, copy, padded, rows_of, shaped, span, transposed
 from .products import add_outer, add_product, multiply
 from .triangular import triangularize
-from .work import Update, Work
+from .work import Entry, Work
 
 
 @routine
@@ -56,7 +56,7 @@ def sweep(w: Work, S_T: Matrix, reads: Matrix, feeds: Matrix, upward: bool, B: M
 
 
 @routine
-def keep_rows(w: Work, update: Update, H: Matrix, S_T: Matrix) -> None:
+def keep_rows(w: Work, update: Entry, H: Matrix, S_T: Matrix) -> None:
     """In place of `Lam`, keep `[H, diag S]`. An infinite pivot takes a gap out of the gradient."""
     copy(update.Lam, H)
     for i in each(H.rows):
@@ -65,22 +65,22 @@ def keep_rows(w: Work, update: Update, H: Matrix, S_T: Matrix) -> None:
 
 
 @inline
-def _pivots(update: Update) -> Matrix:
+def _pivots(update: Entry) -> Matrix:
     column = columns_of(update.Lam, padded(update.G.columns), 1)
     return Matrix(column.data, column.rows, column.rows, column.down, 0)
 
 
 @routine
-def times_Lam_T(w: Work, update: Update, B: Matrix) -> Matrix:
+def times_Lam_T(w: Work, update: Entry, B: Matrix) -> Matrix:
     """`Lam^T B`."""
-    out = shaped(w.pull, B.rows, B.columns)
+    out = shaped(w.score, B.rows, B.columns)
     copy(out, B)
     sweep(w, _pivots(update), update.K_T, update.Lam, True, out)
     return rows_of(out, 0, w.call.m)
 
 
 @routine
-def subtract_precisions(w: Work, out: Matrix, weight: Vec, update: Update) -> None:
+def subtract_precisions(w: Work, out: Matrix, weight: Vec, update: Entry) -> None:
     """Take `weight` times the diagonal of `Lam^T Lam` from the column `out`.
 
     `J` is the precision that the later rows give the state. It grows by `h^T g + g^T h`.

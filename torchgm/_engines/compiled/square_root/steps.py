@@ -18,13 +18,13 @@ from .model import check_pivots, set_log_step
 from .products import multiply, subtract_product
 from .row_by_row import factor_rows, keep_rows, sweep
 from .triangular import solve, triangularize
-from .work import UPDATE_BYTES, Stage, Update, Work, allocate, is_replay, reserve, update_at
+from .work import ENTRY_BYTES, Entry, Stage, Work, allocate, is_replay, reserve, update_at
 
 
 @inline
-def push(w: Work) -> Update:
+def push(w: Work) -> Entry:
     """A new entry on the tape."""
-    below, w.last = w.last, reserve(w, UPDATE_BYTES)
+    below, w.last = w.last, reserve(w, ENTRY_BYTES)
     update = update_at(w.last)
     update.below, update.steps = below, 0
     update.rotated = update.whitened = update.owner = False
@@ -32,7 +32,7 @@ def push(w: Work) -> Update:
 
 
 @inline
-def share(w: Work, step: Update) -> Update:
+def share(w: Work, step: Entry) -> Entry:
     """A new entry on the tape, with the matrices of `step`."""
     update = push(w)
     update.C_bar, update.K_T, update.Lam, update.G = step.C_bar, step.K_T, step.Lam, step.G
@@ -41,7 +41,7 @@ def share(w: Work, step: Update) -> Update:
 
 
 @routine
-def new_update(w: Work, s: Stage, columns: int) -> Update:
+def new_update(w: Work, s: Stage, columns: int) -> Entry:
     """An entry on the tape with matrices of its own, and so many columns of `z`."""
     update, n, inputs = push(w), w.call.n, s.Phi.columns
     update.owner, K_T = True, padded(inputs)
@@ -105,7 +105,7 @@ def select_seen(w: Work, Lam: Matrix) -> None:
 
 
 @routine
-def condition(w: Work, s: Stage, update: Update, with_Lam: bool) -> None:
+def condition(w: Work, s: Stage, update: Entry, with_Lam: bool) -> None:
     """Fill in the matrices of `update`, and whiten its `z`."""
     S_T = factor(w, s, s.H, s.Q_sqrt, s.Q_sqrt_T, s.posterior)
     if not is_replay(w):

@@ -19,7 +19,7 @@ from .matrix import Matrix, shaped, span
 LINE = 64  # bytes
 
 
-class Update:
+class Entry:
     """Bayes' rule for a run of steps that share their matrices. The tape is a stack of these.
 
     The first four matrices lie side by side, with `r` rows each. A rotation of these rows, and of
@@ -142,7 +142,7 @@ class Work:
     x_next: Reals
     e: Reals
     part: Reals
-    pull: Reals
+    score: Reals
     weighted: Reals
     checkpoints: Reals
     filter_room: int
@@ -150,12 +150,12 @@ class Work:
     tape_full: int
     step_bytes: int  # the most that a step adds to the tape,
     tilt_bytes: int  # and that its tilt adds later
-    last: int  # the address of the `Update` on top
+    last: int  # the address of the `Entry` on top
 
 
-WORK_BYTES, UPDATE_BYTES, FIELD_BYTES = 8 * words(Work), 8 * words(Update), 8 * words(Field)
+WORK_BYTES, ENTRY_BYTES, FIELD_BYTES = 8 * words(Work), 8 * words(Entry), 8 * words(Field)
 FIELDS = words(Fields) // words(Field)
-update_at, field_at = viewer(Update), viewer(Field)
+update_at, field_at = viewer(Entry), viewer(Field)
 
 
 @inline

@@ -30,7 +30,7 @@ _AXES = {
     **{"Phi": "tnn", "Phi_at": "tn", "Q_sqrt": "tn*", "u": "tn", "tilt": "pn", "S": "pnn"},
     **{"mean": "1n", "cov_sqrt": "1n*", "flat_basis": "1n*"},
     **{"path": "pn", "stddev": "pn", "factor": "pnn", "variance": "sn", "risk": "11"},
-    **{"value": "11", "pulled": "pn"},
+    **{"value": "11", "S_move": "pn"},
 }
 
 

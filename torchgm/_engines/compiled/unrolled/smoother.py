@@ -9,7 +9,7 @@
 A `tilt` has the shape of the path, and moves the means by `Sigma tilt`, where `Sigma` is the
 covariance of the whole path. With one, the gradients are those of `tilt . path`, and there is
 
-    pulled      that move, times the matrix `S` of each step
+    S_move      that move, times the matrix `S` of each step
 """
 
 import math
@@ -20,7 +20,7 @@ import numpy as np
 
 from . import gradient, model
 from .algebra import condition, solve, solve_transposed, triangularize, zeros
-from .gradient import Pull
+from .gradient import Score
 from .risk import Risk
 from .tracer import Array, Step, Tracer
 
@@ -44,7 +44,7 @@ class _Smoother:
             "A": True,
             "offset": True,
             "L": in_matrices or "variance" in code.slots,
-            "pulls": bool(gradients),
+            "scores": bool(gradients),
             "corrections": in_matrices,
         }
 
@@ -71,17 +71,17 @@ class _Smoother:
         risk.see_sizes(Q_sqrt, u)
         risk.see_pivots(S[:m], np.hstack([abs(N), abs(C) @ abs(Q_sqrt)]))
 
-        mean = zeros(n) if "pulled" in self.code.slots else u + K @ z
+        mean = zeros(n) if "S_move" in self.code.slots else u + K @ z
         link = {
             "A": Phi - K @ C_bar,
             "offset": np.column_stack([mean, L @ (tilt @ L)]),
             "L": L,
             "G": G,
         }
-        if self.taped["pulls"]:  # on both laws, as a map of the state before
+        if self.taped["scores"]:  # of both laws, as a map of the state before
             Lam_T = solve_transposed(S, np.identity(m + n, object))[:m] * there[:, None]
-            link["pulls"] = np.vstack([G.T, Lam_T]) @ np.column_stack([-C_bar, z, -(tilt @ K)])
-            link["pulls"][:n, -1] += tilt
+            link["scores"] = np.vstack([G.T, Lam_T]) @ np.column_stack([-C_bar, z, -(tilt @ K)])
+            link["scores"][:n, -1] += tilt
             link["corrections"] = np.block([[G.T @ G, zeros(n, m)], [Lam_T @ K.T, Lam_T @ Lam_T.T]])
         return link, past, value
 
@@ -91,19 +91,19 @@ class _Smoother:
         """The state, its covariance, and the terms of step `t`. Only the upper triangles count."""
         A, (n, inputs), P = link["A"], link["A"].shape, np.triu(P) + np.triu(P, 1).T
         x, AP, terms = A @ before + link["offset"], A @ P, {}
-        if "pulls" in link:
+        if "scores" in link:
             M, less = (
-                link["pulls"][:, :inputs],
-                link.get("corrections", zeros(*[len(link["pulls"])] * 2)),
+                link["scores"][:, :inputs],
+                link.get("corrections", zeros(*[len(link["scores"])] * 2)),
             )
-            vector, MP = M @ before + link["pulls"][:, inputs:], M @ P
+            vector, MP = M @ before + link["scores"][:, inputs:], M @ P
             squares = MP @ M.T - less
             terms = gradient.terms(
-                self.code, law, t, Pull(vector[:n], MP[:n], squares[:n, :n]), before
+                self.code, law, t, Score(vector[:n], MP[:n], squares[:n, :n]), before
             )
             if len(vector) > n:
-                pull = Pull(vector[n:], MP[n:] @ A.T - less[n:, :n], squares[n:, n:])
-                terms |= gradient.terms(self.code, gradient.OBSERVATION, t, pull, x)
+                score = Score(vector[n:], MP[n:] @ A.T - less[n:, :n], squares[n:, n:])
+                terms |= gradient.terms(self.code, gradient.OBSERVATION, t, score, x)
         P = np.triu(AP @ A.T + link["L"] @ link["L"].T) if self.taped["L"] else zeros(n, n)
         return x, P, terms
 
@@ -112,8 +112,8 @@ class _Smoother:
 
     def _write_state(self, x: Array, t: Step) -> None:
         self.code.write("path", t, x[:, 0])
-        if "pulled" in self.code.slots:
-            self.code.write("pulled", t, self.code.read("S", t) @ x[:, 1])
+        if "S_move" in self.code.slots:
+            self.code.write("S_move", t, self.code.read("S", t) @ x[:, 1])
 
     def _add(self, terms: dict[str, Array], t: Step, sums: Sequence[Array]) -> list[Array]:
         """Write the terms of step `t`, but add to their `sums` those that have one."""
