@@ -48,10 +48,7 @@ class Likelihood:
         if not isinstance(other, Likelihood):
             return NotImplemented
         expect_axes("C_bar of the right factor", other.C_bar, "r", self.C_bar.shape[-1])
-        return product(self, other)._compressed()
-
-    def _compressed(self) -> "Likelihood":
-        return Likelihood(*compress_rows(self.C_bar, self.y_bar), self.log_c)
+        return shortened(product(self, other))
 
     @as_written
     def information_form(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,6 +75,11 @@ class Likelihood:
         """
         solved = self._solved()
         return Gaussian(solved.mean, solved.cov_sqrt)
+
+
+def shortened(h: Likelihood) -> Likelihood:
+    """The same function in `n + 1` rows."""
+    return Likelihood(*compress_rows(h.C_bar, h.y_bar), h.log_c)
 
 
 def product(*factors: Likelihood) -> Likelihood:

@@ -40,9 +40,7 @@ def where(mask: Tensor, timed: bool = True, first_step: int = 0) -> str:
 
 def check_finite(problem: Problem) -> None:
     """Raise for infinite data and for parameters that are not finite."""
-    for field, x in zip(problem._fields, problem, strict=True):
-        if x is None:
-            continue
+    for field, x in problem.named().items():
         if x.dtype != problem.y.dtype:
             raise changed_dtype(field, x, problem.y.dtype)
         if not anywhere(~(x.nansum() if field == "y" else x.sum()).isfinite()):

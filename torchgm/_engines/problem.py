@@ -30,6 +30,10 @@ class Problem(NamedTuple):
     cov_sqrt: Tensor  # [*, n, j]
     flat_basis: Tensor | None  # [*, n, q]
 
+    def named(self) -> dict[str, Tensor]:
+        """The fields that are present."""
+        return {name: x for name, x in zip(self._fields, self, strict=True) if x is not None}
+
     def initial(self) -> Gaussian:
         """The law of `x_0`."""
         return Gaussian(self.mean, self.cov_sqrt, self.flat_basis)

@@ -11,10 +11,8 @@ from .problem import BATCH_AXES_END, Problem
 
 def _each_field(change: Callable[[Tensor, int], Tensor], problem: Problem) -> Problem:
     """`change` takes a tensor without its graph, and the number of its axes after the batch's."""
-    fields = zip(Problem._fields, problem, strict=True)
-    return Problem._make(
-        x if x is None else change(x.detach(), -BATCH_AXES_END[name]) for name, x in fields
-    )
+    changed = {key: change(x.detach(), -BATCH_AXES_END[key]) for key, x in problem.named().items()}
+    return problem._replace(**changed)
 
 
 def in_a_row(problem: Problem, batch: torch.Size) -> Problem:

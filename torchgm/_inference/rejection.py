@@ -8,7 +8,7 @@ from torch import Tensor
 from .._algebra.errors import NumericalError
 from .._algebra.transforms import transformed
 from .._engines.dispatch import Request
-from .._engines.problem import PRIOR_AXES, STEP_AXES, Problem
+from .._engines.problem import BATCH_AXES_END, Problem
 from .first_state import prior_as_first_step
 from .loss import log_likelihood
 
@@ -19,16 +19,11 @@ def _rejected(request: Request) -> Tensor:
     return zero + request.problem.y.new_full(request.batch, -math.inf)
 
 
-def _own_axes(field: str) -> int:
-    """How many axes of a tensor follow its batch axes."""
-    return PRIOR_AXES[field] if field in PRIOR_AXES else STEP_AXES[field] + 1
-
-
 def _part(request: Request, axis: int, start: int, length: int) -> Request:
     """So many series along a batch axis, which is counted from the right."""
 
     def cut(field: str, x: Tensor | None) -> Tensor | None:
-        dim = axis - _own_axes(field)
+        dim = axis + BATCH_AXES_END[field]
         if x is None or x.ndim < -dim or x.shape[dim] == 1:
             return x
         return x.narrow(dim, start, length)
@@ -43,7 +38,7 @@ def _spoils_all(field: str, x: Tensor | None) -> bool:
     """Whether `x` is a parameter that all series share, and is not finite."""
     if field == "y" or x is None:
         return False
-    return x.shape[: -_own_axes(field)].numel() == 1 and not x.isfinite().all()
+    return x.shape[: BATCH_AXES_END[field]].numel() == 1 and not x.isfinite().all()
 
 
 def log_likelihood_or_rejection(request: Request, prior_on_first: bool) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._algebra.gaussian import Gaussian
-from ..._algebra.likelihood import Likelihood, product
+from ..._algebra.likelihood import Likelihood, product, shortened
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.steps import (
     Update,
@@ -53,7 +53,7 @@ def _segments(chain: Chain, start: int, stop: int, size: int) -> Segment:
         law, seen = chain.step(slice(first, stop, size))
         updates.append(condition(compose(updates[-1].posterior, law) if updates else law, seen))
     h = product(*(update.likelihood for update in updates))
-    return Segment(h._compressed() if size > 1 else h, _narrowed(updates[-1].posterior, 1))
+    return Segment(shortened(h) if size > 1 else h, _narrowed(updates[-1].posterior, 1))
 
 
 def _chained(first: LinearGaussian, second: LinearGaussian) -> LinearGaussian:
@@ -105,7 +105,7 @@ def backward(chain: Chain) -> tuple[Likelihood, Update]:
     for last in range(T - 1, T - 1 - size, -1):
         transition, seen = chain.step(slice(last % size, None, size))
         update = condition(transition, stacked(seen, take(h, slice(-(last // size + 1), None))))
-        h = update.likelihood._compressed()
+        h = shortened(update.likelihood)
         found[last % size] = h, update
     futures, updates = tree_map(interleave, *(found[phase] for phase in range(size)))
     return concatenate(futures, take(nothing, None)), updates

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from ..._algebra.gaussian import Gaussian
-from ..._algebra.likelihood import Likelihood
+from ..._algebra.likelihood import Likelihood, shortened
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.steps import Update, compose, compressed, condition, propagate, pull_back, stacked
 from ..chain import Chain, stack, take, unstack
@@ -20,7 +20,7 @@ from ..risk import peak
 def _likelihoods(chain: Chain) -> Iterator[Likelihood]:
     h = chain.nothing_seen()
     for transition, seen in chain.each_step(backward=True):
-        h = pull_back(transition, stacked(seen, h))._compressed()
+        h = shortened(pull_back(transition, stacked(seen, h)))
         yield h
 
 

@@ -1,12 +1,12 @@
 """The one check before machine code. It reads bare addresses, and would believe anything."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from ...._algebra.transforms import refuse_tracing
-from ...problem import ARGUMENTS, REALS, Unavailable, changed_dtype
+from ...problem import ARGUMENTS, PRIOR_AXES, REALS, STEP_AXES, Unavailable, changed_dtype
 from .library import Kernel, kernel
 
 
@@ -49,3 +49,18 @@ def check_shape(name: str, shape: tuple[int, ...], leading: tuple[int, ...], *si
             f"{ARGUMENTS.get(name, name)} has shape {list(shape)}, which does not fit the "
             f"{[*leading, *sizes]} of the other tensors; if it was resized, build the model again"
         )
+
+
+def checked_sizes(shapes: Mapping[str, tuple[int, ...]], batch: tuple[int, ...]) -> dict[str, int]:
+    """`check_shape` for each field of a problem. Its sizes come under the kernels' names."""
+
+    def columns(name: str) -> int:
+        return shapes[name][-1] if name in shapes else 0
+
+    (T, m), n = shapes["y"][-2:], columns("Phi")
+    for name, shape in shapes.items():
+        rows = m if name in ("y", "C", "R_sqrt", "R_std", "d") else n
+        last = [n if name == "C" else columns(name)] * ((STEP_AXES | PRIOR_AXES)[name] - 1)
+        check_shape(name, shape, (*batch, T) if name in STEP_AXES else batch, rows, *last)
+    factors = {"k": columns("Q_sqrt"), "j": columns("cov_sqrt"), "q": columns("flat_basis")}
+    return {"T": T, "n": n, "m": m, "R_columns": columns("R_sqrt") + ("R_std" in shapes)} | factors

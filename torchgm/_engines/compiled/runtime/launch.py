@@ -65,8 +65,7 @@ def launch(
 
     That is whether all series have the same matrices and gaps. With None, it is found out.
     """
-    named = {name: x for name, x in zip(problem._fields, problem, strict=True) if x is not None}
-    named |= extras
+    named = problem.named() | extras
     program = "adjoint" if task & GRADIENT and task != GRADIENT else "square_root"
     compiled, inputs = admit(named.items(), problem.y.dtype, program), list(named.values())
     if any(map(Tensor.is_neg, inputs)):  # a view whose sign is not yet in its memory

@@ -19,7 +19,7 @@ from .call import (
     Schedule,
     TransitionFields,
 )
-from .gate import check_shape
+from .gate import check_shape, checked_sizes
 
 TAPE_BYTES = 2**25  # for each thread; longer series go back to checkpoints
 MOST_SERIES = 128  # that share one recursion of the matrices
@@ -194,14 +194,8 @@ def plan(asked: TaskLayout) -> LaunchPlan:
     def summed(name: str, layout: Layout) -> bool:
         return any(size > 1 and not x for size, x in zip(batch, outer(name, layout), strict=True))
 
-    def columns(name: str) -> int:
-        return given[name][0][-1] if name in given else 0
-
-    (T, m), n, q = given["y"][0][-2:], columns("Phi"), columns("flat_basis")
-    for name, (shape, _) in given.items():
-        rows = m if name in ("y", "C", "R_sqrt", "R_std", "d") else n
-        last = [n if name == "C" else columns(name)] * (_axes(name)[0] - 1)
-        check_shape(name, shape, (*batch, T) if name in STEP_AXES else batch, rows, *last)
+    sizes = checked_sizes({name: shape for name, (shape, _) in given.items()}, batch)
+    T, n, m, q = (sizes[name] for name in "Tnmq")
     matrices = [(name, x) for name, x in (*given.items(), *gradients.items()) if name in MATRICES]
     shared = series == 1 or asked.shared
     if shared is None:
@@ -272,13 +266,7 @@ def plan(asked: TaskLayout) -> LaunchPlan:
         tape_bytes=TAPE_BYTES,
         axes=len(batch) or 1,
         batch=table(batch or [1]),
-        T=T,
-        n=n,
-        m=m,
-        k=columns("Q_sqrt"),
-        R_columns=1 if "R_std" in given else columns("R_sqrt"),
-        j=columns("cov_sqrt"),
-        q=q,
+        **sizes,
         diagonal="R_std" in given,
         row_by_row=row_by_row,
         may_whiten=whitens and asked.task != SMOOTH | GRADIENT,

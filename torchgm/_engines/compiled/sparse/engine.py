@@ -29,7 +29,7 @@ from ..moments import smooth as smooth
 from ..runtime.gate import inspect
 from ..runtime.plan import MATRICES
 from .call import GRADIENT, LAST_LAW, PREDICT, VALUE
-from .launch import launch, named
+from .launch import launch
 
 RISK_LIMIT = 1e5  # times eps, the largest relative error of an innovation's variance
 FEWEST_STATES = 6  # for one series; with fewer, neither kernel takes as long as Python does
@@ -50,13 +50,13 @@ def is_quicker(problem: Problem, series: int) -> bool:
     n = problem.Phi.shape[-1]
     if (n < FEWEST_STATES and series < FEWEST_SERIES) or not can_take(problem):
         return False
-    inspect(named(problem), problem.y.dtype)
+    inspect(problem.named().items(), problem.y.dtype)
     T, m = problem.y.shape[-2:]
     if n >= FEWEST_STATES:  # before the gaps, which take a pass over the data
         Phi = problem.Phi.numpy(force=True)
         if m > n or np.count_nonzero(Phi[(0,) * (Phi.ndim - 2)]) > ENTRIES_PER_ROW * n:
             return False
-    matrices = ((name, x) for name, x in named(problem) if name in MATRICES)
+    matrices = ((name, x) for name, x in problem.named().items() if name in MATRICES)
     own = series > 1 and any(x.shape[: BATCH_AXES_END[name]].numel() > 1 for name, x in matrices)
     settles = SETTLED_STEPS * n < T and problem.flat_basis is None
     if settles or (not own and 2 * series > n):
@@ -132,7 +132,7 @@ def laws(problem: Problem, batch: torch.Size, last: bool) -> SparseLaws | None:
     """The predictions, or the `last` law, if this kernel can take the problem."""
     if not can_take(problem):
         return None
-    inspect(named(problem), problem.y.dtype)
+    inspect(problem.named().items(), problem.y.dtype)
     row, task = in_a_row(problem, batch), LAST_LAW if last else PREDICT
     if row.y.dtype != torch.float64:
         row = cast(row, torch.float64)

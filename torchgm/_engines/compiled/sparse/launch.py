@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from ...problem import PRIOR_AXES, STEP_AXES, Moving, Problem
-from ..runtime.gate import admit, check_shape
-from ..runtime.launch import KEPT_BYTES, Memory
+from ..runtime.gate import admit, check_shape, checked_sizes
+from ..runtime.launch import FIRST_BYTES, KEPT_BYTES, Memory
 from ..runtime.plan import TAPE_BYTES, THREAD_WORK, Layout, Shape, contiguous, strides
 from ..runtime.threads import run_in_threads
 from .call import LAST_LAW, PREDICT, Arguments, Strided, Tensors
 
-FIRST_BYTES = 2**16  # enough for a thread to work out how much it needs
 LANE_STATES = 64  # with more, a register of series no longer fits in the second cache
 _NEEDED, _MEMORY, _BYTES, _ORDER = map(
     Arguments._fields.index, ("needed", "memory", "bytes", "order")
@@ -73,14 +72,9 @@ def _plan(
         shapes.append((series, *_own_shape(name, shape or given[name][0])))
         describe(place, name, contiguous(shapes[-1]))
 
-    def columns(name: str) -> int:
-        return given[name][0][-1] if name in given else 0
-
-    (T, m), n = given["y"][0][-2:], columns("Phi")
+    sizes = checked_sizes({name: shape for name, (shape, _) in given.items()}, (series,))
+    T, n, m, q = (sizes[name] for name in "Tnmq")
     for name, layout in given.items():
-        rows = m if name in ("y", "C", "R_sqrt", "R_std", "d") else n
-        last = [n if name == "C" else columns(name)] * (_AXES[name] - 1)
-        check_shape(name, layout[0], (series, T) if name in STEP_AXES else (series,), rows, *last)
         describe(f"given.{name}", name, layout)
     for name, shape in zip(Moving._fields, masks, strict=True):
         if shape is not None:
@@ -95,24 +89,12 @@ def _plan(
         output(place, "y")
     if task == LAST_LAW:
         output("last_mean", "mean")
-        output("last_cov_sqrt", "cov_sqrt", (n, n + columns("flat_basis")))
+        output("last_cov_sqrt", "cov_sqrt", (n, n + q))
 
     across = n <= LANE_STATES and series > 1 and 2 * series >= width + width * (n > 16) // 2
     groups = -(-series // width) if across else series
     threads = max(1, min(threads, groups, series * T * m * (n + 4) ** 2 // THREAD_WORK))
-    header = {
-        "threads": threads,
-        "task": task,
-        "tape_bytes": TAPE_BYTES,
-        "series": series,
-        "T": T,
-        "n": n,
-        "m": m,
-        "k": columns("Q_sqrt"),
-        "R_columns": 1 if "R_std" in given else columns("R_sqrt"),
-        "j": columns("cov_sqrt"),
-        "q": columns("flat_basis"),
-    }
+    header = {"threads": threads, "task": task, "tape_bytes": TAPE_BYTES, "series": series} | sizes
     words: list = []
     for name, kind in Arguments.__annotations__.items():
         places = [f"{name}.{x}" for x in Tensors._fields] if kind is Tensors else [name]
@@ -135,15 +117,11 @@ def _longest_first(y: Tensor, series: int) -> np.ndarray:
     return padding.argsort(kind="stable")
 
 
-def named(problem: Problem) -> list[tuple[str, Tensor]]:
-    return [(name, x) for name, x in zip(problem._fields, problem, strict=True) if x is not None]
-
-
 def launch(
     task: int, problem: Problem, series: int, wanted: tuple[bool, ...], moving: Moving
 ) -> Results:
     """Do a task of `call.py`."""
-    kernel = admit(named(problem), torch.float64, "sparse")
+    kernel = admit(problem.named().items(), torch.float64, "sparse")
     inputs = [x for x in problem if x is not None]
     if any(map(Tensor.is_neg, inputs)):  # a view whose sign is not yet in its memory
         problem = Problem._make(x if x is None else x.resolve_neg() for x in problem)
