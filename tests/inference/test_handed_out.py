@@ -65,3 +65,36 @@ def test_what_is_no_second_posterior_is_refused():
         ssm.smooth(y).kl_divergence(ssm.smooth(y[:3]))
     with pytest.raises(TypeError, match="GaussMarkov or its posterior, got Filter"):
         ssm.smooth(y).kl_divergence(ssm.filter(y))
+
+
+LAWS = {
+    "filter.final": lambda ssm, y: ssm.filter(y).final,
+    "filter.predicted_states": lambda ssm, y: ssm.filter(y).predicted_states,
+    "filter.predicted_observations": lambda ssm, y: ssm.filter(y).predicted_observations[1],
+    "smooth.initial": lambda ssm, y: ssm.smooth(y).initial,
+    "forecast.states": lambda ssm, y: ssm.forecast(y, 2).states,
+    "forecast.observations": lambda ssm, y: ssm.forecast(y, 2).observations,
+    "impute": lambda ssm, y: ssm.impute(y.where(y > 0, torch.nan)),
+}
+
+
+@pytest.mark.parametrize("engine", ["auto", "sequential"])
+@pytest.mark.parametrize("name", LAWS)
+def test_every_law_can_be_detached(name, engine):
+    scale = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    law = LAWS[name](model(scale, engine), data(3, 4))
+    detached = law.detach()
+    assert law.mean.requires_grad
+    assert not (detached.mean.requires_grad or detached.cov.requires_grad)
+    torch.testing.assert_close((detached.mean, detached.cov), (law.mean, law.cov))
+
+
+def test_chunks_train_one_by_one_from_a_detached_final_law():
+    scale = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    y, prior, total = data(12), model(scale).initial, 0
+    for chunk in y.split(4):
+        ssm = model(scale)
+        filtered = gm.GaussMarkov(prior, ssm.transition, ssm.observation).filter(chunk)
+        filtered.log_likelihood.backward()  # a second pass through an earlier chunk would raise
+        prior, total = filtered.final.detach(), total + filtered.log_likelihood
+    torch.testing.assert_close(total, model(scale).log_prob(y))
