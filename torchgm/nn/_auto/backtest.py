@@ -11,8 +11,9 @@ from ..._algebra.gaussian import Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._inference.model import GaussMarkov
 from .._additive import Additive
+from .._scale import Scale
 from .._statistics import average, spread
-from .history import Scale, in_units
+from .history import Scaled
 
 _HORIZONS = 8  # how far back the origins go
 _RECENT = 12  # the least number of recent errors that rescale the intervals, and the model's say
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
 
 
 def backtest(
-    model: Additive, rows: Tensor, scale: Scale, lengths: Tensor, horizon: int, warm_up: int
+    model: Additive, rows: Tensor, scale: Scaled, lengths: Tensor, horizon: int, warm_up: int
 ) -> Trial:
     """Try the series in `rows`, which end after `lengths` steps. The others get NaN.
 
@@ -52,7 +53,7 @@ def backtest(
     return trial
 
 
-def _trial(model: Additive, scale: Scale, lengths: Tensor, horizon: int, warm_up: int) -> Trial:
+def _trial(model: Additive, scale: Scaled, lengths: Tensor, horizon: int, warm_up: int) -> Trial:
     ssm, steps = cast(GaussMarkov, model.distribution(inputs=scale.inputs)), scale.z.shape[1]
     # Every candidate has a flat level, which takes up the centring.
     effect = torch.zeros_like(scale.profile)
@@ -71,7 +72,7 @@ def _trial(model: Additive, scale: Scale, lengths: Tensor, horizon: int, warm_up
 
     warm, known = ((~z.isnan()).cumsum(1) >= warm_up)[at_origins], ahead(known)
     actual = ahead(pad(z, (0, 0, 0, horizon), value=torch.nan)).where(warm, torch.nan)
-    errors = in_units(actual + known, scale.shift) - in_units(means + known, scale.shift)
+    errors = Scale(scale.shift).values(actual + known) - Scale(scale.shift).values(means + known)
 
     # The parameters were estimated, and the noise may have changed since: allow for both.
     spare = (~z.isnan()).sum((1, 2)).double() - model.num_flat_states

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
 from ..._inference.prediction import Forecast
-from .history import in_units
+from .._scale import Scale
 
 # Real errors have heavier tails than any of the models. Past the 80% interval, quantiles spread
 # faster by this factor, which puts the 95% interval where Student's t with 5 degrees has it.
@@ -26,7 +26,7 @@ class Member(NamedTuple):
 
     def at(self, score: Tensor | float) -> Tensor:
         """In the data's units, the value that lies `score` standard deviations from the middle."""
-        return in_units(self.mean + score * self.std, self.shift)
+        return Scale(self.shift).values(self.mean + score * self.std)
 
 
 class Blend(NonGaussian):

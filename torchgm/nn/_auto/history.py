@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._scale import Scale
 from .._statistics import average, centred, least_squares, shifted
 from .candidates import LONGEST_EXACT
 
@@ -16,19 +17,19 @@ _INTERMITTENT = 0.1  # the least share of zeros
 _SPIKE = 4  # times the step that nine in ten stay below
 
 
-class Scale(NamedTuple):
-    """`z = y - profile`, or with a `shift`, `[B, 1, 1]`, `z = log(y + shift) - profile`."""
+class Scaled(NamedTuple):
+    """`z = Scale(shift).of(y) - profile`, where `shift` is `[B, 1, 1]`."""
 
     z: Tensor
     profile: Tensor  # of the long seasons, `[B, T + horizon, 1]`
     inputs: Tensor | None  # `[B, T + horizon, k]`
     shift: Tensor | None
 
-    def select(self, rows: Tensor) -> "Scale":
+    def select(self, rows: Tensor) -> "Scaled":
         z, profile, *others = self
-        return Scale(z[rows], profile[rows], *(None if x is None else x[rows] for x in others))
+        return Scaled(z[rows], profile[rows], *(None if x is None else x[rows] for x in others))
 
-    def last(self, steps: int, lengths: Tensor) -> "Scale":
+    def last(self, steps: int, lengths: Tensor) -> "Scaled":
         """No more than `steps` of each series, up to its end at `lengths`, and the horizon."""
         spare = self.z.shape[1] - steps
         if spare <= 0:
@@ -37,12 +38,7 @@ class Scale(NamedTuple):
         kept = ((lengths[:, None] - steps).clamp(min=0) + kept)[..., None]
         inputs = None if self.inputs is None else self.inputs.take_along_dim(kept, 1)
         z = self.z.take_along_dim(kept[:, :steps], 1)
-        return Scale(z, self.profile.take_along_dim(kept, 1), inputs, self.shift)
-
-
-def in_units(x: Tensor, shift: Tensor | None) -> Tensor:
-    """From a scale back to that of the data."""
-    return x if shift is None else x.clamp(max=300).exp() - shift
+        return Scaled(z, self.profile.take_along_dim(kept, 1), inputs, self.shift)
 
 
 class History:
@@ -79,24 +75,24 @@ class History:
         return self.never_negative & ~self.intermittent
 
     @cached_property
-    def plain(self) -> Scale:
+    def plain(self) -> Scaled:
         return self._scale(self.y, None)
 
     @cached_property
-    def log(self) -> Scale:
+    def log(self) -> Scaled:
         """Of no use where the series does not suit it, but finite."""
         y = self.y.abs()
         shift = (_LOG_SHIFT * average(y)[:, None]).clamp(min=torch.finfo(y.dtype).tiny)
-        return self._scale((y + shift).log(), shift)
+        return self._scale(Scale(shift).of(y), shift)
 
-    def _scale(self, z: Tensor, shift: Tensor | None) -> Scale:
+    def _scale(self, z: Tensor, shift: Tensor | None) -> Scaled:
         steps = z.shape[1]
         profile = z.new_zeros(len(z), steps + self._horizon, 1)
         for i, period in enumerate(self._periods):
             if period > LONGEST_EXACT:
                 rest = pad(self._unexplained(z), (0, 0, 0, self._horizon), value=torch.nan)
                 profile = profile + _profile(rest - profile, period, self._periods[:i])
-        return Scale(z - profile[:, :steps], profile, self.inputs, shift)
+        return Scaled(z - profile[:, :steps], profile, self.inputs, shift)
 
     def _unexplained(self, y: Tensor) -> Tensor:
         """Less the inputs' rough effect, so that a promotion is neither an outlier nor a season."""

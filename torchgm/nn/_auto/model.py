@@ -18,7 +18,7 @@ from .._traits import Traits
 from . import candidates, parts
 from .backtest import Trial, backtest
 from .blend import Blend, BlendedForecast, Member
-from .history import History, Scale
+from .history import History, Scaled
 
 _SPARE = 3  # values that a candidate needs beyond its parameters and flat states
 _WINDOW, _CYCLES = 1000, 4  # the steps that candidates look back, and the seasons if that is more
@@ -185,7 +185,7 @@ class Auto(StateSpaceModel, as_declared=True):
             y.detach().reshape(-1, *y.shape[-2:]).double(), inputs, self.periods, horizon
         )
 
-    def _offers(self, history: History) -> Iterator[tuple[Additive, Tensor, Scale]]:
+    def _offers(self, history: History) -> Iterator[tuple[Additive, Tensor, Scaled]]:
         """Each candidate, with the rows of the series that it suits, and its scale."""
         for (name, model), suited in zip(self.candidates.items(), self.suited.T, strict=True):
             size = model.num_flat_states + model.num_free_parameters // (self.num_series or 1)

@@ -11,11 +11,11 @@ from ..._algebra.arrays import widen
 from ..._algebra.conventions import select, takes_value
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
-from .. import _scale
 from .._additive import Additive
-from .history import Scale
+from .._scale import Scale
+from .history import Scaled
 
-Describer = Callable[[Additive, Scale], dict[str, Gaussian]]
+Describer = Callable[[Additive, Scaled], dict[str, Gaussian]]
 
 
 class Floored(NonGaussian):
@@ -51,14 +51,14 @@ class Floored(NonGaussian):
         return self._law.log_prob(x).where((x > self._floor)[..., 0], rest[..., 0])
 
 
-def signal(model: Additive, scale: Scale) -> dict[str, Gaussian]:
+def signal(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
     """The whole signal, as "trend"."""
     law = model.signal(scale.z, inputs=scale.inputs)
     law = Gaussian(law.mean + scale.profile, law.cov_sqrt)
-    return {"trend": _scale.Scale(scale.shift).law(law)}
+    return {"trend": Scale(scale.shift).law(law)}
 
 
-def components(model: Additive, scale: Scale) -> dict[str, Gaussian]:
+def components(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
     """The parts, with all seasons as one, and any AR part in the trend."""
     found = model.components(scale.z, inputs=scale.inputs)
     width = max(law.cov_sqrt.shape[-1] for law in found.values())
@@ -71,10 +71,10 @@ def components(model: Additive, scale: Scale) -> dict[str, Gaussian]:
         elif name == "seasonal":
             mean = mean + scale.profile
         laws[name] = Gaussian(mean, cov_sqrt)
-    return _scale.Scale(scale.shift).terms(laws)
+    return Scale(scale.shift).terms(laws)
 
 
-def residuals(model: Additive, scale: Scale) -> dict[str, Gaussian]:
+def residuals(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
     """The standardised errors, as the means of laws of unit variance."""
     errors = model.residuals(scale.z, inputs=scale.inputs)
     return {"residuals": Gaussian(errors, torch.ones_like(errors)[..., None])}
