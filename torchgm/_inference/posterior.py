@@ -6,7 +6,6 @@ from operator import is_
 from types import SimpleNamespace
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,13 +50,6 @@ class Prior(Protocol):
     def _problem(self, y: Tensor) -> Problem: ...
 
     def _without_data(self, steps: int, reason: str) -> Problem: ...
-
-
-def _equal(a: Tensor, b: Tensor) -> bool:
-    """On the CPU, where NumPy takes a third of torch's time."""
-    return (
-        a.is_cpu and a.dtype == b.dtype and np.array_equal(a.numpy(force=True), b.numpy(force=True))
-    )
 
 
 def _reference(request: Request) -> "Posterior":
@@ -233,8 +225,10 @@ class Posterior(Marginals):
         problem = prior._problem(self._given.y)
         pairs = [(getattr(problem, name), getattr(self._given, name)) for name in _OF_THE_STATES]
         return all(
-            now is None or (_equal(now, then) and differentiated(now) == differentiated(then))
-            for now, then in pairs
+            (now.dtype, now.device, differentiated(now)) == (x.dtype, x.device, differentiated(x))
+            and torch.equal(now, x)
+            for now, x in pairs
+            if now is not None
         )
 
     def _divergence(self, prior: Prior) -> Tensor:
