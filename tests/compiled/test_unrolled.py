@@ -21,6 +21,8 @@ from torchgm._linearized.solver.terms import Expansion, Tangent
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="mprotect")
 
+DECLINED = {6, 7, 19}  # the seeds of the random problems that the programs leave to an engine
+
 
 def stand_in(p, prior_on="x0"):
     ssm = build(p)
@@ -47,9 +49,11 @@ def agree(p, prior_on):
 @pytest.mark.parametrize("seed", [*range(10), 19])
 def test_random_problems(seed):
     p, prior_on = random_case(seed), ["x0", "x1"][seed % 2]
-    if unrolled_passes.smooth(stand_in(p, prior_on), True) is None:
-        posed = build(p, "sequential", prior_on=prior_on)._request(p["y"])
-        found = SEQUENTIAL.log_likelihood(posed.problem, posed.batch, NO_GRADIENT)
+    declined = unrolled_passes.smooth(stand_in(p, prior_on), True) is None
+    assert declined == (seed in DECLINED)
+    if declined:
+        request = build(p, "sequential", prior_on=prior_on)._request(p["y"])
+        found = SEQUENTIAL.log_likelihood(request.problem, request.batch, NO_GRADIENT)
         hard = found.undetermined is not None or exceeds(found.risk, HARMLESS[torch.float64])
         assert hard or (prior_on == "x1" and "flat_basis" in p and "R_sqrt" in p)
         return
