@@ -223,6 +223,6 @@ def test_needs_no_trainer_and_no_pyplot():
     code = (
         "import sys, torchgm as gm; assert 'pandas' not in sys.modules; gm.fit;"
         "assert not {'hydra', 'pytorch_lightning', 'matplotlib'} & set(sys.modules);"
-        "import torchgm._fitting.charts; assert 'matplotlib.pyplot' not in sys.modules"
+        "import torchgm._reports.charts; assert 'matplotlib.pyplot' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

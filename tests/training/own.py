@@ -41,17 +41,6 @@ class Forecaster(torch.nn.Module):
         return self.chain().forecast(y, horizon)
 
 
-class ReadsPast(gm.nn.StateSpaceModel):
-    """Of our kind, but with no `distribution`."""
-
-    def __init__(self):
-        super().__init__()
-        self.inner = Mean()
-
-    def forward(self, y, *, inputs=None, dt=None):
-        return self.inner(y)
-
-
 class Bound(gm.nn.Structural):
     """Its `distribution` is of a latent series, which happens to have the shape of the data."""
 

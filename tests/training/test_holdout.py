@@ -9,7 +9,7 @@ import torchgm as gm
 from tests.training.support import refusal, train
 from torchgm._data import embedded
 from torchgm._reading import read
-from torchgm._training.holdout import _scores, seasonal_naive
+from torchgm._reports.holdout import _scores, seasonal_naive
 
 
 def test_seasonal_naive_reaches_back_over_a_gap():

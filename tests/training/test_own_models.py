@@ -1,6 +1,7 @@
 """Any module on any data, from the command line."""
 
 import signal
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import torchgm as gm
+from tests.fitting.own import Hamilton, OwnLaw, two_regimes
 from tests.lightning.models import Mean, StructuredVAE, Switching, autoregression
 from tests.lightning.support import trainer
 from tests.training import own
@@ -23,6 +25,7 @@ from tests.training.support import (
     start,
     train,
 )
+from torchgm._data import embedded
 from torchgm._training import sources
 from torchgm.lightning import LikelihoodModule, SeriesDataModule
 
@@ -112,13 +115,22 @@ def test_a_plain_module_gives_what_it_has_methods_for():
         print(fit.log_likelihood)
 
 
-@pytest.mark.parametrize(
-    ("kind", "tables"), [(own.ReadsPast, False), (own.Bound, False), (own.Penalised, True)]
-)
+@pytest.mark.parametrize(("kind", "tables"), [(own.Bound, False), (own.Penalised, True)])
 def test_a_subclass_with_its_own_forward_claims_no_likelihood(kind, tables):
     found = train("data=nile", model(kind), *ADAM, "standard_errors=true")
     assert found["log_likelihood"] is found["aic"] is found["standard_errors"] is None
     assert ("smoothed.csv" in files()) == tables and "parameters.csv" not in files()
+    assert np.isnan(gm.load("run", trusted=kind).apply().apply(embedded("nile")).aic)
+
+
+@pytest.mark.parametrize("kind", [Hamilton, OwnLaw])
+def test_a_likelihood_of_ones_own_gets_estimates_and_standard_errors(kind, capsys):
+    np.save("y.npy", two_regimes(60))
+    found = train("data.path=y.npy", model(kind), "standard_errors=true", "plots=true")
+    fit, table = gm.fit(kind(), two_regimes(60)), pd.read_csv("run/parameters.csv")
+    assert found["aic"] == pytest.approx(fit.aic) and "Skipping forecast" in capsys.readouterr().out
+    for column in "estimate", "standard_error":
+        assert table[column].tolist() == pytest.approx(fit.parameter_table()[column].tolist())
 
 
 def test_a_model_without_named_parameters_gets_no_empty_table(capsys):
@@ -149,7 +161,11 @@ def test_lbfgs_saves_its_best_iteration_too(extra, shops):
 def test_any_dataset_trains(extra):
     found = train(*extra)
     losses = checkpoint("run")["training"]["losses"]
-    assert losses[-1] <= losses[0] < 3
+    if model(Mean) in extra:  # one step finds the mean of the six series that it trains on
+        means = [torch.stack(six).mean().item() for six in combinations(own.Items(8).y, 6)]
+        assert pytest.approx(gm.load("run", trusted=Mean).model.mean.item(), abs=1e-6) in means
+    else:
+        assert losses[-1] < losses[0] < 3
     assert (found["val_loss"] is None) == ("Stream" in extra[0])
 
 

@@ -11,7 +11,8 @@ from torchgm._cli.arguments import quote_free_text, with_overrides
 from torchgm._cli.command import INTERRUPTED, MISTAKES, brief_errors, complain, run_task
 from torchgm._cli.own_classes import without_leftovers
 from torchgm._cli.resuming import Resumption
-from torchgm._reports.summary import _align
+from torchgm._fitting.stopping import Stop
+from torchgm._reports.summary import align
 from torchgm._training import jobs
 from torchgm._training.outputs import shown
 from torchgm._training.processes import writes_outputs
@@ -40,7 +41,7 @@ def main(argv: list[str] | None = None) -> None:
                 raise
             complain(error)  # and go on: one job's failure must not cost the others
             return swept.append((label, None))
-        if summary and summary["stop_reason"] == "interrupted":
+        if summary and summary["stop_reason"] == Stop.INTERRUPTED:
             print(f"To go on, run again with resume={shown(folder)}")
             raise SystemExit(INTERRUPTED)
         if summary and sweeping:
@@ -69,7 +70,7 @@ def _compare(swept: list[tuple[str, dict[str, Any] | None]]) -> str:
         cells = [f"{found[name]:.3f}" if name in found else "-" * bool(summary) for name in names]
         own = " ".join(word for word in label.split() if word not in common)
         rows.append([own, summary["stop_reason"] if summary else "failed", *cells])
-    return _align(rows)
+    return align(rows)
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, float]:

@@ -17,11 +17,6 @@ from torchgm.nn._traits import traits_of
 Record = dict[str, Any]
 
 
-def in_python(text: str) -> str:
-    """Messages are in Python's spelling already."""
-    return str(text)
-
-
 def suit(panel: Panel, model: StateSpaceModel) -> Panel:
     """The data as this model takes them."""
     name = type(model).__name__

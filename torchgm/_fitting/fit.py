@@ -3,18 +3,17 @@
 from typing import Any
 
 import torch
+from torch import nn
 
-from torchgm._algebra.errors import NumericalError
-from torchgm._data import Panel
-from torchgm._data.matching import suit
+from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import warn
-from torchgm._fitting.objective import Objective
-from torchgm._fitting.result import Fit
-from torchgm._fitting.search import Search
+from torchgm._fitting.abilities import shape_for
+from torchgm._fitting.report import Report
+from torchgm._fitting.result import Fit, fit_of
+from torchgm._fitting.search import maximise
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
-from torchgm.nn._auto.model import Auto
-from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._traits import traits_of
 
 
 class ConvergenceWarning(UserWarning):
@@ -23,7 +22,7 @@ class ConvergenceWarning(UserWarning):
 
 @torch.inference_mode(False)
 def fit(
-    model: StateSpaceModel,
+    model: nn.Module,
     data: Any,
     *,
     max_steps: int = 1000,
@@ -34,6 +33,8 @@ def fit(
     """Maximise the likelihood of `data`, by L-BFGS in float64. The model is changed in place.
 
     Args:
+        model: Any module whose `forward` gives a log-likelihood for each series. It is fitted in
+            evaluation mode, so without dropout.
         data: A DataFrame, a Series, a file's path, or a tensor or array that is `[T]`, `[T, m]`
             or `[B, T, m]`, with NaN where missing. To a model with `obs_dim=1`, each column is a
             series.
@@ -46,41 +47,33 @@ def fit(
     Warns:
         ConvergenceWarning: If the stop reason is not "converged".
     """
-    if not isinstance(model, StateSpaceModel):
+    if not isinstance(model, nn.Module):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
-        raise TypeError(f"model must be an instance of gm.nn.StateSpaceModel, got {got}")
-    if isinstance(model, Auto):
         raise TypeError(
-            "Auto has no single likelihood to maximise: call gm.fit_auto(data, horizon)"
+            f"model must be an instance of gm.nn.StateSpaceModel or torch.nn.Module, got {got}"
         )
-    panel = suit(read(data, **options), model)
-    model.double()
-    warm = bool(warm_start and model.initialized)
-    if not warm:
-        y, inputs, dt = arguments(model, panel)
-        model.initialize(y, inputs=inputs, dt=dt)
-    result = Fit(model, panel, *_maximise(model, panel, max_steps, tolerance, warm))
+    if traits_of(model).objective == "none":
+        name = type(model).__name__
+        raise TypeError(
+            f"{name} has no single likelihood to maximise: call gm.fit_auto(data, horizon)"
+        )
+    warm = bool(warm_start and getattr(model, "initialized", True))
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        panel = read(data, **options)
+        fitted, panel = shape_for(model.eval(), panel)
+        sample = Sample(fitted.double(), *arguments(fitted, panel))
+        if not warm:
+            fitted.initialize(sample.y, inputs=sample.inputs, dt=sample.dt)
+        ending = maximise(sample, max_steps=max_steps, tolerance=tolerance, warm=warm)
+    finally:
+        for module, mode in modes:
+            module.training = mode
+    report = Report(fitted, panel, ending)
+    report.warn_of_unseen()
+    result = fit_of(report)
     if isinstance(data, torch.Tensor) and data.dtype == torch.float32:
         model.float()  # so that the model still takes the user's data
     if not result.converged:
         warn(result.message, ConvergenceWarning)
     return result
-
-
-def _maximise(
-    model: StateSpaceModel, panel: Panel, max_steps: int, tolerance: float, warm: bool = False
-) -> tuple[list[str], list[int]]:
-    y, inputs, dt = arguments(model, panel)
-    if not model.num_free_parameters:
-        model(y, inputs=inputs, dt=dt)  # raises if the frozen values have no likelihood
-        return ["converged"] * (model.num_series or 1), [0] * (model.num_series or 1)
-    objective = Objective(model, y, inputs, dt)
-    optimizer = Search(model, y, inputs, dt, max_steps=max_steps, tolerance=tolerance, warm=warm)
-    try:
-        optimizer.run(lambda: objective(optimizer.running if model.num_series else None))
-    except NumericalError:
-        model(y, inputs=inputs, dt=dt)  # only a bad start gets here, and the model can say why
-        raise
-    finally:
-        optimizer.zero_grad()
-    return optimizer.stop_reasons, optimizer.steps.tolist()

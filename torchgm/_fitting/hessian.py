@@ -74,8 +74,8 @@ def _along_axes(sample: Sample, hessian: Tensor, varied: Tensor) -> Tensor:
     up, down, far_up, far_down = gradients(
         sample, torch.cat([moves, -moves, 2 * moves, -2 * moves])
     ).chunk(4)
-    turns = (8 * (up - down) - (far_up - far_down)).where(varied, 0).permute(1, 2, 0)
-    hessian = (turns / (12 * steps[:, None])) @ axes.mT
+    changes = (8 * (up - down) - (far_up - far_down)).where(varied, 0).permute(1, 2, 0)
+    hessian = (changes / (12 * steps[:, None])) @ axes.mT
     return (hessian + hessian.mT) / 2
 
 

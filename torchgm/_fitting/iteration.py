@@ -36,11 +36,12 @@ def _move(
     least_gain: float, s: SimpleNamespace, loss: ndarray, gradient: ndarray, steep: ndarray
 ) -> None:
     """Go to the trial point, learn its curvature and choose the next one."""
-    move, turn = s.length[:, None] * s.direction, gradient - s.gradient
-    sizes = np.sqrt(vecdot(move, move)) * np.sqrt(vecdot(turn, turn))
-    convex = vecdot(move, turn) > np.finfo(loss.dtype).eps * sizes
-    s.moves, s.turns = _remember(s.moves, move, convex), _remember(s.turns, turn, convex)
-    direction = -_inverse_hessian_times(gradient, s.moves, s.turns)
+    dx, dg = s.length[:, None] * s.direction, gradient - s.gradient
+    sizes = np.sqrt(vecdot(dx, dx)) * np.sqrt(vecdot(dg, dg))
+    convex = vecdot(dx, dg) > np.finfo(loss.dtype).eps * sizes
+    s.displacements = _remember(s.displacements, dx, convex)
+    s.gradient_changes = _remember(s.gradient_changes, dg, convex)
+    direction = -_inverse_hessian_times(gradient, s.displacements, s.gradient_changes)
     direction = where((vecdot(gradient, direction) < 0)[:, None], direction, -gradient)
 
     tolerance = np.maximum(_rounding(loss), least_gain)
@@ -49,8 +50,8 @@ def _move(
     level = largest <= np.sqrt(tolerance)
     s.converged = (quiet & level) | (s.quiet >= _MAX_QUIET) | (largest == 0)
 
-    s.x, s.loss, s.gradient = s.x + move, loss, gradient
-    s.length = where(steep, _GROWTH * s.length, _first_length(direction))
+    s.x, s.loss, s.gradient = s.x + dx, loss, gradient
+    s.length = where(steep, _GROWTH * s.length, first_length(direction))
     s.direction = where(steep[:, None], s.direction, direction)
     s.steps, s.trials = s.steps + 1, 0 * s.trials
 
@@ -88,30 +89,30 @@ def _back_off(s: SimpleNamespace, rise: ndarray, slope: ndarray) -> None:
     # With no gain promised and none to be found, this is the minimum to rounding error.
     s.converged = stop & (s.quiet > 0) & np.isfinite(rise)
     s.failed = stop & ~s.converged
-    s.moves, s.turns = (where(stuck[:, None, None], 0, x) for x in (s.moves, s.turns))
+    s.displacements = where(stuck[:, None, None], 0, s.displacements)
+    s.gradient_changes = where(stuck[:, None, None], 0, s.gradient_changes)
     s.direction = where(stuck[:, None], -s.gradient, s.direction)
-    s.length = where(stuck, _first_length(s.gradient), s.length)
+    s.length = where(stuck, first_length(s.gradient), s.length)
     s.trials = s.trials * ~stuck
 
 
-def _inverse_hessian_times(gradient: ndarray, moves: ndarray, turns: ndarray) -> ndarray:
-    """The two-loop recursion, over the pairs that any problem has."""
-    curvatures = np.einsum("bkp,bkp->kb", moves, turns)
+def _inverse_hessian_times(gradient: ndarray, s: ndarray, y: ndarray) -> ndarray:
+    """The two-loop recursion, over the displacements `s` and gradient changes `y` in use."""
+    curvatures = np.einsum("bkp,bkp->kb", s, y)
     weights = 1 / where(curvatures == 0, 1, curvatures)
     used = curvatures.any(1).nonzero()[0].tolist()
-    pairs = [(moves[:, k], turns[:, k], weights[k]) for k in used]
     x, shares = gradient, []
-    for move, turn, weight in pairs[::-1]:
-        shares.append(weight * vecdot(move, x))
-        x = x - shares[-1][:, None] * turn
-    newest = vecdot(turns[:, -1], turns[:, -1])
+    for k in used[::-1]:
+        shares.append(weights[k] * vecdot(s[:, k], x))
+        x = x - shares[-1][:, None] * y[:, k]
+    newest = vecdot(y[:, -1], y[:, -1])
     x = x * where(newest > 0, curvatures[-1] / newest, 1)[:, None]
-    for move, turn, weight in pairs:
-        x += (shares.pop() - weight * vecdot(turn, x))[:, None] * move
+    for k in used:
+        x += (shares.pop() - weights[k] * vecdot(y[:, k], x))[:, None] * s[:, k]
     return x
 
 
-def _first_length(direction: ndarray) -> ndarray:
+def first_length(direction: ndarray) -> ndarray:
     """The full step, unless it would move a parameter by more than one."""
     return 1 / np.maximum(abs(direction).max(1), 1)
 

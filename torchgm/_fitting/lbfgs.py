@@ -12,9 +12,14 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError, expect_count
-from torchgm._fitting.iteration import _first_length, advance
+from torchgm._fitting.iteration import advance, first_length
+from torchgm._fitting.stopping import Stop
 
 Closure = Callable[[], Tensor]
+
+# What checkpoints call the two halves of a curvature pair.
+_STORED_AS = {"displacements": "moves", "gradient_changes": "turns"}
+_KNOWN_AS = {stored: name for name, stored in _STORED_AS.items()}
 
 
 class LBFGS(torch.optim.Optimizer):
@@ -51,7 +56,7 @@ class LBFGS(torch.optim.Optimizer):
         expect_count("num_problems", size)
         options = {"max_steps": int(max_steps), "history": int(history), "size": int(size)}
         super().__init__(params, options | {"tolerance": float(tolerance)})
-        self._views: dict[str, tuple[dict[str, Tensor], SimpleNamespace]] = {}
+        self._arrays: dict[str, tuple[dict[str, Tensor], SimpleNamespace]] = {}
         for p in self._params:
             if num_problems is not None and p.shape[:1] != (size,):
                 raise ValueError(
@@ -85,13 +90,13 @@ class LBFGS(torch.optim.Optimizer):
         return torch.tensor(self._search.steps if self.state else 0 * self._running)
 
     @property
-    def stop_reasons(self) -> list[str]:
+    def stop_reasons(self) -> list[Stop]:
         """For each problem: "converged", "line_search_failed", "max_steps" or "running"."""
         if not self.state:
-            return ["running"] * self._options["size"]
+            return [Stop.RUNNING] * self._options["size"]
         s = self._search
         flags = np.stack([s.converged, s.failed, self._running, np.ones_like(s.failed)])
-        names = ("converged", "line_search_failed", "running", "max_steps")
+        names = Stop.CONVERGED, Stop.LINE_SEARCH_FAILED, Stop.RUNNING, Stop.MAX_STEPS
         return [names[i] for i in flags.argmax(0).tolist()]
 
     @torch.no_grad()
@@ -167,14 +172,14 @@ class LBFGS(torch.optim.Optimizer):
         """The state holds tensors, which can be saved. These are arrays of the same numbers."""
         # Under a key that is no parameter, so that loading does not cast its counts to floats.
         state = self.state[key]  # type: ignore[index]
-        if key not in self._views or self._views[key][0] is not state:
-            arrays = {name: x.numpy(force=True) for name, x in state.items()}
-            self._views[key] = state, SimpleNamespace(**arrays)
-        return self._views[key][1]
+        if key not in self._arrays or self._arrays[key][0] is not state:
+            arrays = {_KNOWN_AS.get(name, name): x.numpy(force=True) for name, x in state.items()}
+            self._arrays[key] = state, SimpleNamespace(**arrays)
+        return self._arrays[key][1]
 
     def _store(self, key: str, arrays: dict[str, ndarray]) -> None:
-        state = {name: torch.from_numpy(x) for name, x in arrays.items()}
-        self._views[key] = state, SimpleNamespace(**arrays)
+        state = {_STORED_AS.get(name, name): torch.from_numpy(x) for name, x in arrays.items()}
+        self._arrays[key] = state, SimpleNamespace(**arrays)
         self.state[key] = state  # type: ignore[index]
 
     def _flatten(self, tensors: Iterable[Tensor]) -> ndarray:
@@ -226,9 +231,9 @@ class LBFGS(torch.optim.Optimizer):
             "loss": loss,
             "gradient": gradient,
             "direction": -gradient,
-            "length": _first_length(gradient),
-            "moves": pairs,  # past changes of x, oldest first; zero where unused
-            "turns": pairs,  # the changes of the gradient that went with them
+            "length": first_length(gradient),
+            "displacements": pairs,  # past changes of x, oldest first; zero where unused
+            "gradient_changes": pairs,  # the changes of the gradient that went with them
             "steps": count,
             "trials": count,  # points rejected in this line search
             "quiet": count,  # iterations in a row that promised no gain

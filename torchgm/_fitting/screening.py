@@ -8,9 +8,9 @@ from torch import Tensor
 from torchgm._algebra.errors import NumericalError
 from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
-from torchgm.nn import _one_pass
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._entrywise import Triangular, Variance
+from torchgm.nn._one_pass import forecast_at_ends
 from torchgm.nn._statistics import constant, differenced, magnitude, spread
 
 _SILENCED = 1e-10  # the share of its standard deviation that a collapsed noise is left with
@@ -26,13 +26,6 @@ def undetermined(sample: Sample) -> Tensor:
         return {"": sum(own, s.y.new_zeros(len(s.y)))}
 
     return sample.each(compute)[""] > 0
-
-
-def check_start(
-    model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None
-) -> None:
-    """Raise the model's own `NumericalError` if no series has a likelihood."""
-    Sample(model, y, inputs, dt).log_likelihoods()
 
 
 def spare_values(model: StateSpaceModel, y: Tensor) -> Tensor:
@@ -86,7 +79,7 @@ def collapsed(sample: Sample) -> Tensor:
         if (least < 1).any():
             least = least * magnitude(sample.residuals()).amax(-1).clamp(min=1)
         return least < 1
-    except NumericalError:
+    except (NumericalError, NotImplementedError):
         return nowhere
 
 
@@ -94,8 +87,8 @@ def _least_surprise(
     model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None
 ) -> Tensor:
     """`[B]`: the last step's least standard deviation, in units of one that is negligible."""
-    last = torch.full((len(y), 1), y.shape[1] - 1, device=y.device)
-    law, sound = _one_pass.at_steps(model, y, inputs, dt, last) or (None, last < 0)
+    last = torch.full((len(y),), y.shape[1] - 1, device=y.device)
+    law, sound = forecast_at_ends(model, y, inputs, dt, last, 1) or (None, last < 0)
     if law is None or not sound.all():
         law = model.forecast(y[:, :-1], 1, inputs=inputs, dt=dt).observations
     if getattr(law, "is_discrete", False):  # a probability has a bound, so nothing can collapse

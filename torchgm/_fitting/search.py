@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,18 +11,49 @@ from numpy import ndarray, where
 from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
+from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
-from torchgm._fitting import screening, starts, trial_points
-from torchgm._fitting.lbfgs import LBFGS, Closure, _first_length
+from torchgm._fitting import screening, starts
+from torchgm._fitting.iteration import first_length
+from torchgm._fitting.lbfgs import LBFGS, Closure
+from torchgm._fitting.objective import Objective
+from torchgm._fitting.stopping import Ending, Stop
+from torchgm._fitting.trial_points import TrialPoint, curvature, off_edges
 from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._quantity import inward, unstick
 
-_VERDICTS = ("", "converged", "line_search_failed", "too_short", "collapsed", "no_start")
+# The state holds a verdict as its place here.
+_VERDICTS = (
+    None,
+    Stop.CONVERGED,
+    Stop.LINE_SEARCH_FAILED,
+    Stop.TOO_SHORT,
+    Stop.COLLAPSED,
+    Stop.NO_START,
+)
 _OPEN, _CONVERGED, _FAILED, _TOO_SHORT, _COLLAPSED, _NO_START = range(len(_VERDICTS))
 _BETTER = 100  # tolerances, by which one point must beat another
 _PATIENCE = 6  # steps that a further start gets before it can be given up
 _HOPE = 30  # times its gain in the last few steps, which is what such a start may yet gain
 _DENSE = range(17, 129)  # numbers of parameters for which the curvature is measured, if need be
 _SLOW = 100  # steps after which it is
+
+
+@undetermined_allowed()
+def maximise(sample: Sample, **options: Any) -> Ending:
+    """Search to the end, and leave the model at the best point. `options` are those of `Search`."""
+    if not sample.model.num_free_parameters:
+        sample.model(sample.y, inputs=sample.inputs, dt=sample.dt)  # raises without a likelihood
+        return Ending([Stop.CONVERGED], [0])
+    search = Search(*sample, **options)
+    try:
+        search.run(search.loss)
+    except NumericalError:  # only a bad start gets here, and the model can say why
+        sample.model(sample.y, inputs=sample.inputs, dt=sample.dt)
+        raise
+    finally:
+        search.zero_grad()
+    return Ending(search.stop_reasons, search.steps.tolist())
 
 
 class Search(LBFGS):
@@ -37,7 +69,7 @@ class Search(LBFGS):
       curved valley. It measures the curvature there from time to time.
 
     Args:
-        y, inputs, dt: All the data that the closure's loss is of.
+        y, inputs, dt: All the data. `loss` is the closure for them.
         warm: Whether the model comes from an earlier fit, not from `initialize` on these data.
         other_starts: False to keep to the first peak that is found.
     """
@@ -62,13 +94,18 @@ class Search(LBFGS):
             tolerance=tolerance,
             history=_DENSE[-1] if size in _DENSE else 32,
         )
-        self._sample = screening.Sample(model, y, inputs, dt)
+        self._sample = Sample(model, y, inputs, dt)
+        self.objective = Objective(model, y, inputs, dt)
         self._warm, self._several = warm, other_starts
         self._margin = _BETTER * tolerance
         # Only beside a pole of the likelihood is the gradient as large as this.
         counts = self._sample.by_set(~y.isnan()).sum(1).numpy(force=True)
         self._steep = counts * torch.finfo(y.dtype).eps ** -0.25
         self._asked: ndarray | None = None
+
+    def loss(self) -> Tensor:
+        """That of the problems that are running, with its gradient in `.grad`."""
+        return self.objective(self.running if self._sample.model.num_series else None)
 
     @property
     def steps(self) -> Tensor:
@@ -78,7 +115,7 @@ class Search(LBFGS):
         return torch.from_numpy(where(self._kept, self._review.steps, self._search.steps))
 
     @property
-    def stop_reasons(self) -> list[str]:
+    def stop_reasons(self) -> list[Stop]:
         """Those of `LBFGS`, or "too_short", "collapsed" or "no_start"."""
         if not self.state:
             return super().stop_reasons
@@ -110,7 +147,7 @@ class Search(LBFGS):
         """The best point at which each problem has stopped, and what is left to try."""
         if "review" not in self.state:  # the state of a plain LBFGS
             self._open_review([])
-            self._options["history"] = self._search.moves.shape[1]
+            self._options["history"] = self._search.displacements.shape[1]
         return self._section("review")
 
     @property
@@ -155,25 +192,25 @@ class Search(LBFGS):
         if not self._warm:
             return starts.other_starts(self._sample) if self._several else []
         cold = starts.rescale(self._sample) or []
-        self._sample.model._unstick()
+        unstick(self._sample.model)
         if len(cold) == 1:  # What other data put at an edge may be a peak, but a poor one.
             x = self._flatten(self._params)
             at_edge = torch.from_numpy((self._inward(x) != x).any(1, keepdims=True))
             return [cold[0].cpu().where(at_edge, math.nan)]
         return cold
 
-    def _try(self, closure: Closure, x: ndarray, rows: ndarray) -> trial_points.Point:
+    def _try(self, closure: Closure, x: ndarray, rows: ndarray) -> TrialPoint:
         """The loss and the gradient at `x`. They mean nothing outside the mask `rows`."""
         self._write(x)
         self._asked = rows
         try:
             if rows.any():
-                return trial_points.Point(x, *self._evaluate(closure))
+                return TrialPoint(x, *self._evaluate(closure))
         except NumericalError:
             pass
         finally:
             self._asked = None
-        return trial_points.Point(x, np.full_like(x[:, 0], math.inf), np.zeros_like(x))
+        return TrialPoint(x, np.full_like(x[:, 0], math.inf), np.zeros_like(x))
 
     def _keep(self, rows: ndarray, verdict: ndarray | int) -> None:
         """Record these problems' present points as their best."""
@@ -209,13 +246,8 @@ class Search(LBFGS):
         stopped = (s.converged | s.failed) & ~r.closed
         if not stopped.any():
             return False
-        here, rows = (
-            trial_points.Point(s.x, s.loss, s.gradient),
-            stopped & (s.converged | ~self._kept),
-        )
-        best = trial_points.off_edges(
-            partial(self._try, closure), self._inward, here, rows, self._margin
-        )
+        here, rows = TrialPoint(s.x, s.loss, s.gradient), stopped & (s.converged | ~self._kept)
+        best = off_edges(partial(self._try, closure), self._inward, here, rows, self._margin)
         improved = best.loss < s.loss
         self._resume(improved, best)
         stopped &= ~improved
@@ -233,19 +265,20 @@ class Search(LBFGS):
     def _measure_curvature(self, closure: Closure, before: ndarray) -> None:
         """Put the Hessian in place of the history of slow problems, every so many steps."""
         s = self._search
-        _, history, size = s.moves.shape
+        _, history, size = s.displacements.shape
         if history < _DENSE[-1] or s.x.dtype != np.float64:
             return
         since = s.steps - self._review.began - _SLOW
         rows = self._running & (s.steps > before) & (since >= 0) & (since % size == 0)
         if rows.any():
-            here = trial_points.Point(s.x, s.loss, s.gradient)
-            axes, sizes = trial_points.curvature(partial(self._try, closure), here, rows)
-            turns = axes * sizes[..., None]
+            here = TrialPoint(s.x, s.loss, s.gradient)
+            axes, sizes = curvature(partial(self._try, closure), here, rows)
             direction = -np.vecdot(axes.mT, (np.vecdot(axes, s.gradient[:, None]) / sizes)[:, None])
-            moves, turns = (np.pad(x, ((0, 0), (history - size, 0), (0, 0))) for x in (axes, turns))
-            self._set("search", rows, moves=moves, turns=turns)
-            self._set("search", rows, direction=direction, length=_first_length(direction))
+            pairs = np.pad(
+                [axes, axes * sizes[..., None]], ((0, 0), (0, 0), (history - size, 0), (0, 0))
+            )
+            self._set("search", rows, displacements=pairs[0], gradient_changes=pairs[1])
+            self._set("search", rows, direction=direction, length=first_length(direction))
 
     def _inward(self, x: ndarray) -> ndarray:
         """`x`, with each free entry that is near an edge of its range moved away from it."""
@@ -253,11 +286,10 @@ class Search(LBFGS):
         parts = list(self._split(x))
         for i, p in enumerate(self._params):
             if p.requires_grad and (quantity := quantities.get(id(p))):
-                raw = parts[i].to(p.device)
-                parts[i] = raw.where(quantity.frozen, quantity._inward(raw))
+                parts[i] = inward(quantity, parts[i].to(p.device))
         return self._flatten(parts)
 
-    def _resume(self, rows: ndarray, at: trial_points.Point) -> None:
+    def _resume(self, rows: ndarray, at: TrialPoint) -> None:
         if rows.any():
             steps = self._search.steps
             self._set("search", rows, **self._state_at(*at) | {"steps": steps})

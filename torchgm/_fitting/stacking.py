@@ -10,20 +10,21 @@ from torchgm._algebra.errors import NumericalError
 from torchgm._data.sample import Sample
 from torchgm.nn._additive import Additive
 from torchgm.nn._base import NEGLIGIBLE
+from torchgm.nn._traits import as_declared
 
 MOST_POINTS = 64  # in one batch
 _MOST_VALUES = 5000
 
 
 def can_stack(sample: Sample) -> bool:
-    """Our own components are known to broadcast."""
+    """Components that are taken at their word are known to broadcast."""
     model = sample.model
     return (
         len(sample.y) == 1
         and sample.y.numel() <= _MOST_VALUES
         and isinstance(model, Additive)
-        and model._family is None
-        and all(type(part).__module__.startswith("torchgm.nn.") for part in model.modules())
+        and as_declared(model)
+        and model.traits.objective == "exact"
     )
 
 

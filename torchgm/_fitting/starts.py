@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchgm._data.sample import Sample
-from torchgm.nn._quantity import Quantity
+from torchgm.nn._base import by_set
+from torchgm.nn._quantity import Quantity, raw_for
 
 
 def other_starts(sample: Sample) -> list[Tensor]:
     """Those that the model proposes, about its present parameters. NaN where a set has none."""
-    model, y, inputs, dt = sample
-    return [_raw(sample, values) for values in model._other_starts(*model._by_set(y, inputs, dt))]
+    return [_raw(sample, values) for values in sample.model.other_starts(*by_set(*sample))]
 
 
 def rescale(sample: Sample) -> list[Tensor] | None:
@@ -41,9 +41,6 @@ def rescale(sample: Sample) -> list[Tensor] | None:
 
 def _raw(sample: Sample, values: Mapping[Quantity, Tensor | float]) -> Tensor:
     """The model's raw parameters, with these values for all entries that the user left open."""
-    changed = {}
-    for quantity, value in values.items():
-        value = quantity._like_raw(value).where(quantity.given.isnan(), quantity.value)
-        changed[id(quantity.raw)] = quantity.encode(value)
+    changed = {id(quantity.raw): raw_for(quantity, value) for quantity, value in values.items()}
     raws = [changed.get(id(raw), raw) for raw in sample.model.parameters()]
     return torch.cat([sample.by_set(raw) for raw in raws if raw.numel()], 1)

@@ -6,27 +6,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray, where
 
-_NUDGE = 1e-6  # of a raw parameter, to see the gradient turn
+_NUDGE = 1e-6  # of a raw parameter, to see the gradient change
 _FLATTEST = 1e-2  # curvature that is believed
 
 
-class Point(NamedTuple):
+class TrialPoint(NamedTuple):
     x: ndarray  # [B, P]
     loss: ndarray  # [B]
     gradient: ndarray  # [B, P]
 
 
 # From `x` and a mask of the problems that are asked for.
-Evaluate = Callable[[ndarray, ndarray], Point]
+Evaluate = Callable[[ndarray, ndarray], TrialPoint]
 
 
 def off_edges(
     evaluate: Evaluate,
     inward: Callable[[ndarray], ndarray],
-    best: Point,
+    best: TrialPoint,
     rows: ndarray,
     margin: float,
-) -> Point:
+) -> TrialPoint:
     """A point further from the edges where one is better by `margin`, and elsewhere `best`.
 
     Only entries whose gradient does not hold them to the edge are tried. Each problem moves one
@@ -38,7 +38,7 @@ def off_edges(
         entry = doubted & (doubted.cumsum(1) == 1)
         x, loss, gradient = evaluate(where(entry, inward(x), x), asked)
         rises, gains = loss > best.loss + margin, asked & (loss < best.loss - margin)
-        best = Point(
+        best = TrialPoint(
             where(gains[:, None], x, best.x),
             where(gains, loss, best.loss),
             where(gains[:, None], gradient, best.gradient),
@@ -48,15 +48,15 @@ def off_edges(
     return best
 
 
-def curvature(evaluate: Evaluate, at: Point, rows: ndarray) -> tuple[ndarray, ndarray]:
+def curvature(evaluate: Evaluate, at: TrialPoint, rows: ndarray) -> tuple[ndarray, ndarray]:
     """The Hessian's axes as rows, `[B, P, P]`, and the size of its curvature along each, `[B, P]`.
 
     It takes an evaluation for each parameter.
     """
     nudges = _NUDGE * np.eye(at.x.shape[1])
-    turns = [
+    changes = [
         evaluate(at.x + nudge * rows[:, None], rows).gradient - at.gradient for nudge in nudges
     ]
-    hessian = np.nan_to_num(np.stack(turns, 1), posinf=0, neginf=0) / _NUDGE
+    hessian = np.nan_to_num(np.stack(changes, 1), posinf=0, neginf=0) / _NUDGE
     sizes, axes = np.linalg.eigh((hessian + hessian.mT) / 2)
     return axes.mT, np.maximum(abs(sizes), _FLATTEST)

@@ -10,9 +10,8 @@ from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
 from torchgm._fitting.hessian import curvature
 from torchgm._fitting.stacking import at_boundary
-from torchgm.nn._base import StateSpaceModel
 
-NOTES = ("", "fixed", "at boundary", "not identified", "not at a maximum")
+NOTES = ("", "fixed", "at boundary", "not identified", "not at a maximum", "no likelihood")
 
 # A parameter is identified if less than this share of its gradient lies in flat directions.
 _LEAK = 1e-3
@@ -30,30 +29,30 @@ class Uncertainty(NamedTuple):
 @torch.inference_mode(False)
 @torch.enable_grad()
 @undetermined_allowed()
-def uncertainty(sample: Sample, converged: Tensor, usable: Tensor) -> Uncertainty:
-    """Standard errors from the `usable` series, `[B]`, of the sets that have `converged`."""
+def uncertainty(sample: Sample, converged: Tensor, usable: Tensor, rough: bool) -> Uncertainty:
+    """Standard errors from the `usable` series, `[B]`, of the sets that have `converged`.
+
+    The gradient is `rough` if the likelihood is approximate.
+    """
     if usable.all() or not usable.any():
-        return _uncertainty(*sample, converged)
+        return _uncertainty(sample, converged, rough)
     rows = usable.nonzero()[:, 0]
     if sample.model.num_series is None:
-        return _uncertainty(*sample.select(rows), converged)
-    whole = _uncertainty(*sample, torch.zeros_like(converged))
-    for tensors, found in zip(
-        whole, _uncertainty(*sample.select(rows), converged[rows]), strict=True
-    ):
+        return _uncertainty(sample.select(rows), converged, rough)
+    whole = _uncertainty(sample, torch.zeros_like(converged), rough)
+    part = _uncertainty(sample.select(rows), converged[rows], rough)
+    for tensors, found in zip(whole, part, strict=True):
         for name, x in found.items():
             tensors[name] = tensors[name].index_copy(0, rows, x)
     return whole
 
 
-def _uncertainty(
-    model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None, converged: Tensor
-) -> Uncertainty:
+def _uncertainty(sample: Sample, converged: Tensor, rough: bool) -> Uncertainty:
     """Standard errors at a maximum of the likelihood, for each set of parameters at once.
 
     Parameters at a boundary are held there. `converged` has an entry for each set.
     """
-    sets, sample = model.num_series or 1, Sample(model, y, inputs, dt)
+    model, sets = sample.model, len(converged)
     boundary = at_boundary(sample) if converged.any() and model.free_entries() else {}
     estimates, free = model.estimates(), model.free_entries()
     values = _flatten(list(estimates.values()), sets)
@@ -72,7 +71,6 @@ def _uncertainty(
         held = (moves & on_edge[..., None]).any(1) & ~(moves & ~on_edge[..., None]).any(1)
         varied = _flatten(list(free.values()), sets) & ~held
 
-        rough = model._is_approximate(inputs, dt)
         found = curvature(sample, varied & converged[:, None], rough)
         errors, unidentified, maximum = _delta_method(jacobian, *found, varied, rough)
         reasons = {

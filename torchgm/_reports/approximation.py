@@ -1,16 +1,14 @@
 """What a summary says of a likelihood that is approximate."""
 
-import warnings
 from typing import Any
 
 import torch
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._data.sample import Sample
-from torchgm._linearized.laws import ApproximationWarning
+from torchgm._linearized import diagnostics
 from torchgm._linearized.model import Linearized
-from torchgm._linearized.predictive.tails import OVERREACH, overreach
-from torchgm._linearized.solver.student import StudentTerm
+from torchgm._linearized.predictive.tails import OVERREACH
 
 _DRAWS = 1000
 _MOST_VALUES = 10_000  # so that the check takes a second or two
@@ -18,29 +16,27 @@ _POOR = 0.5  # in log-likelihood, for one series
 
 
 @torch.no_grad()
-def describe(sample: Sample) -> dict[str, Any] | None:
-    """The method, and by how much importance sampling moves the result. None if it is exact."""
-    if not sample.model._is_approximate(sample.inputs, sample.dt):
-        return None
-    ssm = sample.model.distribution(inputs=sample.inputs, dt=sample.dt)
-    assert isinstance(ssm, Linearized)
-    search = ssm._pose(sample.y * torch.nan).search()  # the method does not depend on the values
-    if isinstance(search.observation, StudentTerm):
-        return {"method": "expectation propagation", "checked": 0}
-    method = "Laplace" if search.transition.newton and search.observation.newton else "Gauss-Newton"
+def describe(sample: Sample) -> dict[str, Any]:
+    """The method, and by how much importance sampling moves the result."""
+
+    def law(part: Sample) -> Any:
+        return part.model.distribution(inputs=part.inputs, dt=part.dt)
+
+    try:
+        ssm = law(sample)
+    except NotImplementedError:
+        ssm = None
+    if not isinstance(ssm, Linearized):
+        return {"method": "the model's own", "checked": 0}
+    if (method := diagnostics.method(ssm, sample.y)) == "expectation propagation":
+        return {"method": method, "checked": 0}
     count = min(max(_MOST_VALUES // sample.y[0].numel(), 1), len(sample.y))
-
-    def check(part: Sample) -> dict[str, torch.Tensor]:
-        ssm = part.model.distribution(inputs=part.inputs, dt=part.dt)
-        assert isinstance(ssm, Linearized)
-        poor = overreach(ssm._solve(ssm._pose(part.y), None)[1]).any((1, 2)).to(part.y)
-        return {"gap": ssm.log_prob(part.y, _DRAWS) - ssm.log_prob(part.y), "overreach": poor}
-
-    with torch.random.fork_rng(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with torch.random.fork_rng():
         torch.manual_seed(0)
         try:
-            found = sample.select(torch.arange(count)).each(check)
+            found = sample.select(torch.arange(count)).each(
+                lambda part: diagnostics.check(law(part), part.y, _DRAWS)
+            )
         except NumericalError:
             return {"method": method, "checked": 0}
     gaps = found["gap"][~found["gap"].isnan()]
@@ -48,7 +44,7 @@ def describe(sample: Sample) -> dict[str, Any] | None:
         "method": method,
         "checked": len(gaps),
         "correction": float(gaps[gaps.abs().argmax()]) if len(gaps) else None,
-        "collapsed": any(issubclass(x.category, ApproximationWarning) for x in caught),
+        "collapsed": bool((found["collapsed"] > 0).any()),
         "overreach": bool((found["overreach"] > 0).any()),
     }
 

@@ -37,6 +37,14 @@ class Charts(NamedTuple):
         bands = [_band(future, columns, *cell, last=horizon) for cell in cells]
         return plots.forecast(part._traces(cells), bands, f"Forecast{note}")
 
+    def held_out(self, forecast: tables.Columns, title: str) -> plots.Figure:
+        """A forecast of the last steps of every series, over their values."""
+        part, cells, note = self._narrow(None, most=12)
+        rows = [self.panel.tracks.index(track) for track in part.panel.tracks]
+        columns, last = {name: x[rows] for name, x in forecast.items()}, forecast["mean"].shape[1]
+        bands = [_band(part.panel, columns, *cell, last=last) for cell in cells]
+        return plots.forecast(part._traces(cells), bands, title + note)
+
     def components(self, series: Choice) -> plots.Figure:
         part, cells, note = self._narrow(series, most=4)
         found = tables.components(part.model, part.panel, _INTERVALS[0.95])

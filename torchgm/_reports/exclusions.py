@@ -14,12 +14,13 @@ from torchgm.nn import _statistics
 
 
 def in_words(sample: Sample, panel: Panel, log_likelihoods: np.ndarray) -> Iterator[str]:
-    if left_out := _names(panel.names, np.isnan(log_likelihoods)):
+    if left_out := names_of(panel.names, np.isnan(log_likelihoods)):
         yield f"Left out of these totals, for want of a maximum: {left_out}."
     constant = _statistics.constant(sample.y)
     if sample.by_set(constant).shape[1] > 1 and constant.any():
         labels = (label[sample.model.obs_dim > 1] for label in tables.labels(panel))
-        yield f"Constant, and fitted together with the rest: {_names(labels, constant.flatten())}."
+        names = names_of(labels, constant.flatten())
+        yield f"Constant, and fitted together with the rest: {names}."
 
 
 def unseen(sample: Sample) -> Tensor:
@@ -30,17 +31,12 @@ def unseen(sample: Sample) -> Tensor:
 
 def never_seen(sample: Sample, panel: Panel) -> str:
     """A warning of the columns of a joint model that have no values; empty if there are none."""
-    names = _names(panel.columns, unseen(sample).any(0))
+    names = names_of(panel.columns, unseen(sample).any(0))
     if not names or sample.model.obs_dim == 1:
         return ""
     return f"there are no values of {names}, so nothing was learned of that part of the model"
 
 
-def among_sound(panel: Panel, chosen: Tensor, reasons: list[str]) -> str:
-    """The names of these series, but for those that are already known to be too short."""
-    return _names(panel.names, chosen.numpy() & (np.array(reasons) != "too_short"))
-
-
-def _names(names: Iterable[str], chosen: Tensor | np.ndarray) -> str:
+def names_of(names: Iterable[str], chosen: Tensor | np.ndarray) -> str:
     found = list(dict.fromkeys(compress(names, chosen.tolist())))
     return listing(found, 3) if found else ""

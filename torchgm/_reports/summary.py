@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 Columns = dict[str, np.ndarray]
 
@@ -16,12 +17,22 @@ _TESTS = {
 
 
 def as_text(
-    head: list[str], names: list[str], parameters: Columns, checks: Columns, sets: int
+    head: list[str], names: list[str], parameters: Columns, checks: pd.DataFrame | None, sets: int
 ) -> str:
     """The lines of `head`, then the tables. Several `sets` of parameters show as their range."""
     table = _each_parameter if sets == 1 else _across_series
     estimates = [table(names, parameters)] if names else []
-    return "\n\n".join(["\n".join(head), *estimates, _checks(checks)])
+    return "\n\n".join(
+        ["\n".join(head), *estimates, *([] if checks is None else [_checks(checks)])]
+    )
+
+
+def skipping(omitted: dict[str, str]) -> list[str]:
+    """Which outputs there will not be, a line for each reason."""
+    groups: dict[str, list[str]] = {}
+    for name, reason in omitted.items():
+        groups.setdefault(reason, []).append(name)
+    return [f"Skipping {', '.join(names)}: {reason}." for reason, names in groups.items()]
 
 
 def plain(value: Any) -> Any:
@@ -41,7 +52,7 @@ def _each_parameter(names: list[str], columns: Columns) -> str:
     if "note" in columns:
         errors = ["standard error", *map(_error, columns["standard_error"][0], columns["note"][0])]
         rows = [[*row, error] for row, error in zip(rows, errors, strict=True)]
-    return _align(rows)
+    return align(rows)
 
 
 def _error(error: float, note: str) -> str:
@@ -53,16 +64,16 @@ def _across_series(names: list[str], columns: Columns) -> str:
     for name, x in zip(names, columns["estimate"].T, strict=True):
         x = x if np.isnan(x).all() else x[~np.isnan(x)]
         rows.append([name, *(f"{value:.4g}" for value in (x.min(), np.median(x), x.max()))])
-    return _align(rows)
+    return align(rows)
 
 
-def _checks(checks: Columns) -> str:
-    made = ~np.isnan(checks["ljung_box_p"])
-    checks, count = {name: x[made] for name, x in checks.items()}, made.sum()
+def _checks(checks: pd.DataFrame) -> str:
+    checks = checks.dropna(subset="ljung_box_p")
+    count = len(checks)
     if not count:
         return "There are too few residuals to check."
     if count == 1:
-        found = {name: x[0] for name, x in checks.items()}
+        found = checks.iloc[0]
         rows = [["residual check", "statistic", "p-value"]]
         for key, name in _TESTS.items():
             rows.append([name, f"{found[key]:.4g}", f"{found[f'{key}_p']:.3f}"])
@@ -70,10 +81,10 @@ def _checks(checks: Columns) -> str:
         rows = [["residual check", "rejected at 5%"]]
         for key, name in _TESTS.items():
             rows.append([name, f"{(checks[f'{key}_p'] < 0.05).sum()} of {count}"])
-    return _align(rows)
+    return align(rows)
 
 
-def _align(rows: list[list[str]]) -> str:
+def align(rows: list[list[str]]) -> str:
     shown, hidden = rows[: _MOST_ROWS + 1], len(rows) - _MOST_ROWS - 1
     first, *others = (max(map(len, column)) for column in zip(*shown, strict=True))
     lines = ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in shown]

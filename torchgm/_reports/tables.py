@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +12,10 @@ from torchgm._algebra.errors import NumericalError
 from torchgm._algebra.gaussian import Gaussian
 from torchgm._data import Panel
 from torchgm._data.sample import Key, Sample
-from torchgm.nn import _one_pass
 from torchgm.nn._additive import Additive
-from torchgm.nn._auto.model import Auto
 from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._one_pass import forecast_at_ends
+from torchgm.nn._traits import as_declared
 
 Columns = dict[str, Tensor]
 
@@ -80,10 +81,7 @@ def forecast_of_tail(
 
     y, inputs, dt = arguments(model, panel)
     ends, left, columns = panel.lengths - horizon, torch.arange(len(panel)), None
-    if isinstance(model, Auto):  # it takes series of all lengths in one pass
-        return describe(model._blend(y[:, :-horizon], horizon, inputs, ends), quantiles)
-    steps = (ends[:, None] + torch.arange(horizon)).to(y.device)
-    if found := _one_pass.at_steps(model, y, inputs, dt, steps):
+    if found := forecast_at_ends(model, y, inputs, dt, ends, horizon):
         columns, left = describe(found[0], quantiles), left[~found[1].cpu()]
     groups = [left[ends[left] == end] for end in ends[left].unique()] if len(left) else []
     return _in_parts(model, panel, groups, compute, horizon, columns)
@@ -92,10 +90,10 @@ def forecast_of_tail(
 def _chunks(model: StateSpaceModel, panel: Panel) -> list[Tensor]:
     """Rows of like length, few enough that a covariance for each of their steps fits in memory."""
     states = _USUAL_STATES
-    if len(panel) > 1 and isinstance(model, Additive):
+    if len(panel) > 1 and isinstance(model, Additive) and as_declared(model):
         _, inputs, dt = arguments(model, panel.select([0]))
         with torch.no_grad():
-            ssm = model.select([0]).distribution(inputs=inputs, dt=dt)
+            ssm: Any = model.select([0]).distribution(inputs=inputs, dt=dt)
         states = ssm.transition.noise_sqrt.shape[-2]
     lengths, order = panel.lengths.sort(descending=True, stable=True)
     chunks, first = [], 0

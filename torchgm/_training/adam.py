@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgm._fitting.stopping import Stop
 from torchgm._training.learner import Learner
 
 _WARM_UP = 0.05  # of the steps
@@ -31,7 +32,7 @@ class AdamLearner(Learner):
     def snapshot(self, optimizer: Any) -> tuple[list[str], list[int], dict[str, Any]]:
         state = copy.deepcopy(optimizer.state_dict()["state"])
         resume = {"optimizer": state, "state_dict": self._weights(), "seen": self._seen}
-        return ["max_epochs" if self._done else "interrupted"], [len(self.losses)], resume
+        return [Stop.MAX_EPOCHS if self._done else Stop.INTERRUPTED], [len(self.losses)], resume
 
     def unvalidated_choice(self) -> dict[str, Any]:
         return self._weights() if self._done else self._best

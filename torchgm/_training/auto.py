@@ -6,8 +6,10 @@ from typing import Any
 import torch
 
 from torchgm._algebra.errors import NumericalError
+from torchgm._fitting.stopping import Stop
 from torchgm._forecasting.fit import fit_candidate
 from torchgm._training.learner import Learner
+from torchgm.nn._auto.model import tasks
 
 
 class AutoLearner(Learner):
@@ -21,19 +23,17 @@ class AutoLearner(Learner):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if self.tensors is None:
-            raise ValueError("model=auto needs whole series from a table: give data.path=FILE")
         self.automatic_optimization = False
 
     def make_optimizer(self, resume: dict[str, Any] | None) -> torch.optim.Optimizer:
         y, inputs, _ = self._on_device
-        self._tasks = list(self.model._tasks(y, inputs))
+        self._tasks = tasks(self.model, y, inputs)
         return torch.optim.SGD(self.model.parameters(), lr=0.0)  # Lightning counts its steps
 
     def snapshot(self, optimizer: Any) -> tuple[list[str], list[int], dict[str, Any]]:
         done = len(self.losses)
-        unfinished = "max_epochs" if done >= self.max_epochs else "interrupted"
-        return ["finished" if done == len(self._tasks) else unfinished], [done], {}
+        unfinished = Stop.MAX_EPOCHS if done >= self.max_epochs else Stop.INTERRUPTED
+        return [Stop.FINISHED if done == len(self._tasks) else unfinished], [done], {}
 
     def progress_line(self) -> str:
         names, done = list(self.model.candidates), len(self.losses)

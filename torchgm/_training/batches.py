@@ -10,14 +10,15 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._data import OPTIONS
+from torchgm._fitting.abilities import check_start, default_dtype
 from torchgm._training import blueprint as blueprints
 from torchgm._training import sources
-from torchgm._training.abilities import check_start, default_dtype, is_random
 from torchgm._training.blueprint import TARGET, Blueprint, Trusted
 from torchgm._training.settings import DTYPES, WINDOWING, Settings
 from torchgm.lightning import SeriesDataModule
@@ -113,7 +114,7 @@ def _open(settings: Settings, trusted: Trusted) -> Any:
     if isinstance(built, IterableDataset):
         built = _Stream(built, settings["optimizer"]["batch_size"])
     if settings["validation"] and not wanted:
-        if type(built).val_dataloader is pl.LightningDataModule.val_dataloader:
+        if not is_overridden("val_dataloader", built):
             raise ValueError(
                 f"validation= cannot split {data[TARGET]}: name a LightningDataModule that has "
                 "a val_dataloader, or a Dataset with a length"
@@ -157,7 +158,8 @@ def try_batch(model: nn.Module, data: Any, settings: Settings) -> None:
     model, loader = copy.deepcopy(model).eval(), data.train_dataloader()
     with default_dtype(dtype), torch.random.fork_rng([]):
         batch = cast(next(iter(loader)), dtype)
-        if not check_start(lambda: score(model, batch, loader)[0]).isfinite().all():
+        first, again = (check_start(lambda: score(model, batch, loader)[0]) for _ in range(2))
+        if not first.isfinite().all():
             gaps = (
                 ". The values have NaN, which marks a gap or padding: the model must allow for it"
             )
@@ -166,7 +168,7 @@ def try_batch(model: nn.Module, data: Any, settings: Settings) -> None:
                 + gaps * bool(observed(batch).isnan().any())
             )
         lbfgs = settings["optimizer"]["name"] == "lbfgs"
-        if lbfgs and is_random(lambda: score(model, batch, loader)[0]):
+        if lbfgs and not torch.allclose(first, again, rtol=1e-12, atol=0):
             raise _needs_adam(
                 f"needs the same loss each time, but {type(model).__name__} is random"
             )

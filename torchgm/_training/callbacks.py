@@ -13,6 +13,7 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.callbacks import Timer
 
+from torchgm._fitting.stopping import Stop
 from torchgm._training.checkpoint import write_checkpoint
 from torchgm._training.outputs import clear
 
@@ -92,10 +93,10 @@ def _stop(trainer: pl.Trainer) -> None:
 def _reason(trainer: pl.Trainer) -> str:
     """Why training ended before the learner had finished."""
     if 0 <= trainer.max_steps <= trainer.global_step:
-        return "max_steps"
+        return Stop.MAX_STEPS
     timers = [x for x in trainer.callbacks if isinstance(x, Timer)]  # type: ignore[attr-defined]
     left = [timer.time_remaining() for timer in timers]
-    return "max_time" if any(x is not None and x <= 0 for x in left) else "early_stopping"
+    return Stop.MAX_TIME if any(x is not None and x <= 0 for x in left) else Stop.EARLY_STOPPING
 
 
 class Saving(pl.Callback):
@@ -142,7 +143,7 @@ def _val_loss(learner: Any, epoch: int) -> dict[str, float]:
     return {} if math.isnan(loss) else {"val_loss": loss}
 
 
-class Progress(pl.Callback):
+class ProgressLine(pl.Callback):
     """One line that updates on a terminal, and a line every few seconds in a log."""
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:

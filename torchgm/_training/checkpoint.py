@@ -37,7 +37,7 @@ def progress(
     resume: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The sections that change as training goes on. `resume` is the optimiser's own."""
-    training = {"losses": list(losses), "stop_reasons": stop_reasons, "steps": steps}
+    training = {"losses": list(losses), "stop_reasons": [*map(str, stop_reasons)], "steps": steps}
     training |= _unvalidated() | {"failure": None, "resume": resume}
     return {"state_dict": weights, "training": training}
 

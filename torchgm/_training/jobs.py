@@ -6,17 +6,18 @@ from typing import Any
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._data import OPTIONS, DataError, embedded
-from torchgm._fitting.result import Fit
+from torchgm._fitting.abilities import METHODS, Wrapped, unwrapped
+from torchgm._fitting.report import brief_dict
+from torchgm._fitting.stopping import Ending, Stop
+from torchgm._forecasting.result import report_kind
 from torchgm._training import outputs, sources
-from torchgm._training.abilities import METHODS, Wrapped, unwrapped
 from torchgm._training.blueprint import require_trust, targets
 from torchgm._training.checkpoint import FILE_NAME, progress, read_checkpoint, write_checkpoint
-from torchgm._training.history import History
 from torchgm._training.processes import writes_outputs
 from torchgm._training.run import Run
-from torchgm._training.settings import Settings, check_shared, check_training
+from torchgm._training.settings import Settings, check_auto, check_shared, check_training
 from torchgm._training.table_run import TableRun
-from torchgm._training.trained import brief_dict, fit_of
+from torchgm.nn import Auto
 
 Summary = dict[str, Any]
 
@@ -33,17 +34,21 @@ def train(
     trusted = settings["trusted"] if resumed else list(targets(named))
     require_trust(named, trusted)
     job = _prepare(settings, config, trusted, folder)
+    method, table = settings["optimizer"]["name"], isinstance(job, TableRun)
+    if isinstance(job.model, Auto):
+        check_auto(settings, table)
+        method = "auto"
     header = _header(settings, job.blueprint, job.record)
     if resumed and resumed["data"]["sha256"] != header["data"]["sha256"]:
         source = job.whole.source if isinstance(job, TableRun) else "the data"
         raise DataError(f"{source} has changed since this run began: start a new run")
     job.begin(Run(resumed, trusted).model if resumed else None)
 
-    model, table = unwrapped(job.model), isinstance(job, TableRun)
+    model = unwrapped(job.model)
     omitted = outputs.skipped(job.abilities) if table else outputs.NO_TABLE
     if table and "forecast" not in omitted:
         outputs.choose_horizon(settings, job.whole)
-    if brief_dict(model, None)["num_free_parameters"]:
+    if brief_dict(model, Ending())["num_free_parameters"]:
         from torchgm._training import batches, launch  # Lightning takes long to import
 
         data = job.datamodule()
@@ -52,13 +57,13 @@ def train(
         if first:
             outputs.announce(omitted)
         saved = resumed and resumed["training"]
-        launch.optimise(model, data, job.tensors, settings, folder, header, saved)
+        launch.optimise(method, model, data, job.tensors, settings, folder, header, saved)
     elif job.tensors is None:
         raise ValueError(f"this {type(model).__name__} has no parameters to train")
     elif first:
         outputs.clear(folder)
         write_checkpoint(
-            folder, header | progress(dict(model.state_dict()), [], ["converged"], [0])
+            folder, header | progress(dict(model.state_dict()), [], [Stop.CONVERGED], [0])
         )
     return _report(settings, folder, trusted, job) if first else None
 
@@ -78,7 +83,8 @@ def predict(settings: Settings, run: Run, folder: Path) -> Summary:
         source = embedded(data["name"])
     found = run._read(source, options)
     print(found.describe(), end="\n\n", flush=True)
-    fit, abilities = run._fit(found)
+    report = run._report(found)
+    abilities = report.abilities
     if len(abilities.lacking) == len(METHODS):
         raise ValueError(
             f"this {type(run.model).__name__} can neither forecast nor smooth: "
@@ -87,12 +93,12 @@ def predict(settings: Settings, run: Run, folder: Path) -> Summary:
     abilities.check_holdout(data["holdout"])
     outputs.announce(outputs.skipped(abilities))
     if "forecast" not in abilities.lacking:
-        outputs.choose_horizon(settings, fit._panel)
+        outputs.choose_horizon(settings, report.panel)
     if (folder / FILE_NAME).exists():
         raise ValueError(f"{outputs.shown(folder)} holds a run: set another hydra.run.dir=")
     outputs.protect(run.settings["data"]["path"] if source is None else data["path"], folder)
     outputs.clear(folder)
-    return outputs.write_results(folder, settings, run._blueprint, fit, fit, abilities)
+    return outputs.write_results(folder, settings, run._blueprint, report, report)
 
 
 def _prepare(settings: Settings, config: dict[str, Any], trusted: Any, folder: Path) -> Any:
@@ -129,18 +135,17 @@ def _report(settings: Settings, folder: Path, trusted: Any, job: Any) -> Summary
             f"training stopped in epoch {len(training['losses']) + 1}: {training['failure']}\n"
             f"The last good checkpoint is {outputs.shown(folder / FILE_NAME)}. {advice}."
         )
-    history = History(training, settings)
+    ending = Ending.of_run(training, settings)
     if not isinstance(job, TableRun):
         from torchgm._training import launch
 
-        interrupted = "interrupted" in training["stop_reasons"]
+        interrupted = ending.reason == Stop.INTERRUPTED
         test = None if interrupted else launch.test(run.model, job.data, settings, folder)
-        return outputs.write_brief(folder, run, history, test)
+        return outputs.write_brief(folder, run, ending, test, settings["plots"])
     model = run.model
     if isinstance(job.model, Wrapped):
         model, job.model.module = job.model, run.model
-    fitted = fit_of(model, job.panel, job.abilities.exact, history)
-    on_all = fitted if job.panel is job.whole else Fit(model, job.whole)
-    return outputs.write_results(
-        folder, settings, run._blueprint, fitted, on_all, job.abilities, history
-    )
+    fitted = report_kind(model)(model, job.panel, ending, job.abilities)
+    fitted.warn_of_unseen()
+    whole = fitted if job.panel is job.whole else fitted.on(model, job.whole)
+    return outputs.write_results(folder, settings, run._blueprint, fitted, whole, ending)

@@ -33,16 +33,15 @@ from torchgm._training.processes import (
 from torchgm._training.settings import Settings
 from torchgm._training.trainer_options import callbacks_in, check_options, instantiated
 from torchgm.lightning import LikelihoodModule, SeriesDataModule
-from torchgm.nn import Auto
 from torchgm.nn._checks import as_list
 
-_LEARNERS = {"lbfgs": LBFGSLearner, "adam": AdamLearner}
-_OUR_TEST = SeriesDataModule.test_dataloader
+_LEARNERS = {"lbfgs": LBFGSLearner, "adam": AdamLearner, "auto": AutoLearner}
 # On one machine, Gloo need not go by the host's name, which may not resolve.
 _LOOPBACK = {"linux": "lo", "darwin": "lo0"}
 
 
 def optimise(
+    method: str,
     model: nn.Module,
     data: pl.LightningDataModule,
     tensors: tuple[Any, ...] | None,
@@ -53,8 +52,7 @@ def optimise(
 ) -> None:
     """Train. The result is the checkpoint in `folder`, whoever wrote it. See `Learner`."""
     _hush()
-    usual = _LEARNERS[settings["optimizer"]["name"]]
-    learner = (AutoLearner if isinstance(model, Auto) else usual)(model, settings, tensors, saved)
+    learner = _LEARNERS[method](model, settings, tensors, saved)
     saving = callbacks.Saving(folder, header, settings["checkpoint_seconds"])
     trainer = _trainer(settings, folder, [callbacks.Stopping(), saving])
     epochs: Any = trainer.fit_loop.epoch_progress.current  # which loaders and callbacks go by
@@ -92,8 +90,9 @@ def test(
     model: nn.Module, data: pl.LightningDataModule, settings: Settings, folder: Path
 ) -> dict[str, float] | None:
     """What is logged on the DataModule's test data, by this process alone; None if it has none."""
-    ours = isinstance(data, SeriesDataModule) and type(data).test_dataloader is _OUR_TEST
-    if not ("test" in data._parts if ours else is_overridden("test_dataloader", data)):  # type: ignore[attr-defined]
+    ours = isinstance(data, SeriesDataModule)
+    base = SeriesDataModule if ours else pl.LightningDataModule
+    if not (is_overridden("test_dataloader", data, base) or (ours and "test" in data._parts)):  # type: ignore[attr-defined]
         return None
     given = instantiated(settings["trainer"])
     kept = ("accelerator", "precision", "callbacks", "limit_test_batches", "inference_mode")
@@ -113,7 +112,7 @@ def _trainer(settings: Settings, folder: Path, ours: list[pl.Callback]) -> pl.Tr
     logger = instantiated(settings["logger"]) if settings.get("logger") else False
     theirs = callbacks_in(options)
     if options["enable_progress_bar"]:
-        ours = [*ours, callbacks.Progress()]
+        ours = [*ours, callbacks.ProgressLine()]
     options = {"enable_model_summary": False, "default_root_dir": folder} | options
     options |= torchrun_layout() | {
         "callbacks": [*ours, *theirs],

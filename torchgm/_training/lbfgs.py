@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._fitting.lbfgs import LBFGS
-from torchgm._fitting.objective import Objective
 from torchgm._fitting.search import Search
+from torchgm._fitting.stopping import Stop
 from torchgm._training.learner import Learner
 from torchgm.lightning._scoring import score, series_in
 from torchgm.nn import StateSpaceModel
@@ -32,14 +32,13 @@ class LBFGSLearner(Learner):
             optimizer = LBFGS(self.model.parameters(), num_problems=self._sets, **limits)
         else:
             optimizer = Search(self.model, *self._on_device, **limits)
-            self._objective = Objective(self.model, *self._on_device)
         if resume:
             optimizer.state.update(resume["optimizer"])
         return optimizer
 
     def snapshot(self, optimizer: LBFGS) -> tuple[list[str], list[int], dict[str, Any]]:
-        names = {"running": "interrupted", "max_steps": "max_epochs"}
-        reasons = [names.get(reason, reason) for reason in optimizer.stop_reasons]
+        names = {Stop.RUNNING: Stop.INTERRUPTED, Stop.MAX_STEPS: Stop.MAX_EPOCHS}
+        reasons: list[str] = [names.get(reason, reason) for reason in optimizer.stop_reasons]
         # L-BFGS replaces its state and never writes into it, so this needs no copy.
         resume: dict[str, Any] = {"optimizer": dict(optimizer.state)}
         if self._choice:
@@ -50,7 +49,7 @@ class LBFGSLearner(Learner):
         optimizer: Any = self.optimizers()
         self._values = 0
         try:
-            loss = optimizer.step(lambda: self._evaluate(batch, optimizer.optimizer.running))
+            loss = optimizer.step(lambda: self._evaluate(batch, optimizer.optimizer))
         except NumericalError:
             return self._fail()
         self._close(float(loss.sum()), *self._sum([self._values]))
@@ -59,7 +58,7 @@ class LBFGSLearner(Learner):
         """The search needs the gradient of the total, as it stands."""
 
     @torch.enable_grad()
-    def _evaluate(self, batch: Any, running: Tensor) -> Tensor:
+    def _evaluate(self, batch: Any, search: Search) -> Tensor:
         """The loss of every process's items together, with its gradient in `.grad`.
 
         DDP's own hooks would need every process to call `backward` equally often, and they do not
@@ -70,8 +69,10 @@ class LBFGSLearner(Learner):
             loss = self._of_batch(batch)
         else:
             shard = self._loader().shard
-            self._objective.rows = torch.as_tensor(shard.items[: shard.counted], device=self.device)
-            loss = self._objective(running)
+            search.objective.rows = torch.as_tensor(
+                shard.items[: shard.counted], device=self.device
+            )
+            loss = search.loss()
         self._fill_gradients()
         if self.trainer.world_size > 1:
             parts = [loss, *self._gradients]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgm._algebra.errors import NumericalError
+from torchgm._fitting.stopping import Stop
 from torchgm._training.checkpoint import progress
 from torchgm._training.settings import Settings
 from torchgm.lightning import LikelihoodModule
@@ -65,7 +66,7 @@ class Learner(LikelihoodModule):
     def finished(self) -> bool:
         """Whether nothing is left to do, or nothing can be done."""
         training = self.sections["training"]
-        return bool(training["failure"]) or "interrupted" not in training["stop_reasons"]
+        return bool(training["failure"]) or Stop.INTERRUPTED not in training["stop_reasons"]
 
     @property
     def stale(self) -> bool:
@@ -119,10 +120,10 @@ class Learner(LikelihoodModule):
         if self._judged and self._judged[0] < self._least_val_loss:
             training["best"] = {"epoch": len(self.losses) + 1, "val_loss": self._judged[0]}
             self.sections["state_dict"] = self._judged[1]
-        elif not self._validated and (reason == "max_steps" or not self.losses):
+        elif not self._validated and (reason == Stop.MAX_STEPS or not self.losses):
             self.sections["state_dict"] = self._weights()
         reasons = training["stop_reasons"]
-        training["stop_reasons"] = [reason if x == "interrupted" else x for x in reasons]
+        training["stop_reasons"] = [str(reason) if x == Stop.INTERRUPTED else x for x in reasons]
 
     def _take_validation(self, epoch: int) -> None:
         if self._judged and self._judged[0] < self._least_val_loss:

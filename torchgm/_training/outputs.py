@@ -10,15 +10,15 @@ import pandas as pd
 
 from torchgm._data import Panel, write_csv
 from torchgm._data.messages import for_command
-from torchgm._fitting.result import Fit
-from torchgm._forecasting.result import AutoFit, usual_horizon
-from torchgm._reports.summary import _align, plain
-from torchgm._training.abilities import METHODS, Abilities
+from torchgm._data.splits import usual_horizon
+from torchgm._fitting.abilities import METHODS, Abilities
+from torchgm._fitting.report import Report, brief_dict, brief_text
+from torchgm._fitting.result import Fit, fit_of
+from torchgm._fitting.stopping import Ending
+from torchgm._reports.holdout import Holdout
+from torchgm._reports.summary import align, plain, skipping
 from torchgm._training.checkpoint import atomic
-from torchgm._training.history import History
-from torchgm._training.holdout import Holdout
 from torchgm._training.settings import Settings, origins, quantiles
-from torchgm._training.trained import RunFit, brief_dict, brief_text
 from torchgm.nn import Structural
 
 SUMMARY = "summary.json"
@@ -60,96 +60,105 @@ def clear(folder: Path) -> None:
 
 def skipped(abilities: Abilities) -> dict[str, str]:
     """The outputs that the model cannot give, each with the reason."""
-    found = dict(abilities.lacking)
-    if not abilities.exact:
-        reason = "forward is not known to be an exact log-likelihood, and may be a bound"
-        found |= dict.fromkeys(["log-likelihood", "AIC", "parameters"], reason)
-    return found
+    return abilities.skipped("log-likelihood", "AIC", "parameters")
 
 
 def announce(omitted: dict[str, str]) -> None:
     """Say which outputs there will not be, a line for each reason."""
-    groups: dict[str, list[str]] = {}
-    for name, reason in omitted.items():
-        groups.setdefault(reason, []).append(name)
-    for reason, names in groups.items():
-        print(f"Skipping {', '.join(names)}: {reason}.", flush=True)
-    print(end="\n" * bool(omitted))
+    if omitted:
+        print(*skipping(omitted), sep="\n", end="\n\n", flush=True)
 
 
 def write_results(
     folder: Path,
     settings: Settings,
     blueprint: dict[str, Any],
-    fitted: RunFit,
-    whole: Fit,
-    abilities: Abilities,
-    history: History | None = None,
+    fitted: Report,
+    whole: Report,
+    ending: Ending | None = None,
 ) -> dict[str, Any]:
     """Print the summary, write it with the tables and plots, and return it.
 
     `fitted` is the model on the data that the summary speaks of, and `whole` on all the data.
     """
-    omitted, steps = skipped(abilities), settings["data"]["holdout"]
-    horizon = 0 if "forecast" in omitted else choose_horizon(settings, whole._panel)
-    holdout = Holdout(whole, steps, abilities.exact, origins(settings)) if steps else None
-    if isinstance(fitted, AutoFit):
-        fitted.horizon = steps or horizon or 1
+    omitted, steps = skipped(fitted.abilities), settings["data"]["holdout"]
+    horizon = 0 if "forecast" in omitted else choose_horizon(settings, whole.panel)
+    holdout = Holdout(whole.model, whole.panel, steps, origins(settings)) if steps else None
+    fitted.horizon = steps or horizon or 1
     errors = settings.get("standard_errors", False)
     if errors is None:
-        errors = fitted._hessian_is_quick
-    elif errors and fitted._no_errors:
-        errors, omitted["standard errors"] = False, fitted._no_errors
-    text = fitted._as_text(errors and fitted.model.num_series is None)
+        errors = fitted.errors_are_quick
+    elif errors and fitted.why_no_errors:
+        errors, omitted["standard errors"] = False, fitted.why_no_errors
+    if "parameters" in omitted:
+        text, summary = (
+            brief_text(fitted.model, fitted.ending),
+            brief_dict(fitted.model, fitted.ending),
+        )
+        summary["num_observations"] = int(fitted.counts.sum())
+    else:
+        text, summary = (
+            fitted.as_text(errors and fitted.model.num_series is None),
+            fitted.as_dict(errors),
+        )
     print(text, *([holdout] if holdout else []), sep="\n\n", end="\n\n", flush=True)
-    summary = fitted._as_dict(errors) | {
-        "holdout": holdout.to_dict() if holdout else None,
-        "model": blueprint,
-        "data": _describe(whole._panel),
-    }
-    summary = _write_summary(folder, summary, history, None, omitted)
-    if abilities.exact and len(table := fitted.parameter_table(standard_errors=errors)):
+    summary |= {"holdout": None, "model": blueprint, "data": _describe(whole.panel)}
+    if holdout:
+        scored = whole.on(holdout.model, holdout.panel)
+        summary["holdout"] = holdout.to_dict(scored.log_likelihood_after(holdout.past))
+    summary = _write_summary(folder, summary, ending, None, omitted)
+    fit = fit_of(whole)
+    if "parameters" not in omitted and len(table := fitted.parameter_table(errors)):
         with atomic(folder / "parameters.csv") as path:
             write_csv(table.reset_index(), path)
-    for name, table in _tables(whole, holdout, horizon, quantiles(settings), omitted):
+    for name, table in _tables(fit, holdout, horizon, quantiles(settings), omitted):
         with atomic(folder / f"{name}.csv") as path:
             write_csv(table, path)
     if settings["plots"]:
-        _save(folder, chain(_figures(whole, holdout, horizon, omitted), _curve(history)))
+        _save(folder, chain(_figures(fit, holdout, horizon, omitted), _curve(ending)))
     if not horizon and settings["forecast"]["horizon"] is None and "forecast" not in omitted:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")
     usual = isinstance(fitted.model, Structural) and settings["data"]["path"] is not None
     lost = holdout is not None and holdout.beat_naive is False
-    if history and (usual or lost) and not isinstance(fitted, AutoFit):
-        print("For a forecast that is usually better, try model=auto: it combines several models.")
+    if ending and (usual or lost) and fitted.advice:
+        print(fitted.advice)
     _sign_off(folder, omitted)
     return summary
 
 
 def write_brief(
-    folder: Path, run: Any, history: History, test: dict[str, float] | None
+    folder: Path, run: Any, ending: Ending, test: dict[str, float] | None, plots: bool
 ) -> dict[str, Any]:
     """The same for a run on batches, which has its losses and whatever its test logged."""
-    print(brief_text(run.model, history), end="\n\n", flush=True)
+    print(brief_text(run.model, ending), end="\n\n", flush=True)
     if test:
         rows = [["test", ""], *([name, f"{value:.6g}"] for name, value in test.items())]
-        print(_align(rows), end="\n\n", flush=True)
-    summary = brief_dict(run.model, history) | {"holdout": None, "model": run._blueprint}
+        print(align(rows), end="\n\n", flush=True)
+    summary = brief_dict(run.model, ending) | {"holdout": None, "model": run._blueprint}
     summary["data"] = {
         "source": run.settings["data"].get("_target_") or run.settings["data"]["path"]
     }
-    summary = _write_summary(folder, summary, history, test, NO_TABLE)
-    if history.settings["plots"]:
-        _save(folder, _curve(history))
+    summary = _write_summary(folder, summary, ending, test, NO_TABLE)
+    if plots:
+        _save(folder, _curve(ending))
     _sign_off(folder, NO_TABLE)
     return summary
 
 
 def _write_summary(
-    folder: Path, summary: dict[str, Any], history: History | None, test: Any, omitted: Any
+    folder: Path, summary: dict[str, Any], ending: Ending | None, test: Any, omitted: Any
 ) -> dict[str, Any]:
-    losses = history.to_dict() if history else dict.fromkeys(["loss", "val_loss", "best_epoch"])
-    summary = summary | plain(losses | {"test": test, "skipped": omitted})
+    ending = ending or Ending()
+    best = ending.best or {}
+    summary = summary | plain(
+        {
+            "loss": ending.losses[-1] if ending.losses else None,
+            "val_loss": best.get("val_loss"),
+            "best_epoch": best.get("epoch"),
+            "test": test,
+            "skipped": omitted,
+        }
+    )
     with atomic(folder / SUMMARY) as path:
         path.write_text(json.dumps(summary, indent=2) + "\n")
     return summary
@@ -209,11 +218,19 @@ def _figures(
         yield "residuals", fit.plot_residuals()
 
 
-def _curve(history: History | None) -> Iterator[tuple[str, Any]]:
+def _curve(ending: Ending | None) -> Iterator[tuple[str, Any]]:
     from torchgm._reports.plots import training_curve  # matplotlib takes long to import
 
-    if history and (curves := history.curves()):
+    curves = {}
+    for name, losses in zip(
+        ("training", "validation"),
+        (ending.losses, ending.val_losses) if ending else (),
+        strict=False,
+    ):
+        if points := {epoch: x for epoch, x in enumerate(losses, 1) if x == x}:
+            curves[name] = list(points), list(points.values())
+    if ending and curves:
         figure = training_curve(curves)
-        if not history.on_all_data:
+        if ending.per_value:
             figure.axes[0].set_title("Loss for each observed value", loc="left", fontsize=10)
         yield "training", figure

@@ -6,16 +6,20 @@ from typing import Any
 
 from torchgm._data import DataError, Panel
 from torchgm._data.matching import match, suit
-from torchgm._fitting.result import Fit
+from torchgm._data.messages import Message, say
+from torchgm._fitting.abilities import Wrapped, wrap
+from torchgm._fitting.report import Report
+from torchgm._fitting.result import Fit, fit_of
+from torchgm._fitting.stopping import Ending
+from torchgm._forecasting.result import report_kind
 from torchgm._reading import read, read_alike
 from torchgm._training import sources
-from torchgm._training.abilities import Abilities, Wrapped, probe, wrap
 from torchgm._training.blueprint import Trusted, build_model, listed
 from torchgm._training.checkpoint import read_checkpoint
-from torchgm._training.history import History
 from torchgm._training.settings import DTYPES
-from torchgm._training.trained import RunFit, fit_of
 from torchgm.nn import StateSpaceModel
+
+_NEW_DATA = Message("data to apply(data)", "data.path=")
 
 
 def load(run: str | os.PathLike[str], *, trusted: Trusted = None) -> "Run":
@@ -59,7 +63,7 @@ class Run:
             data: Anything that `gm.fit` takes. By default the run's own source, read again.
             **options: How to read it, where that differs from training.
         """
-        return self._fit(self._read(data, options))[0]
+        return fit_of(self._report(self._read(data, options)), strict=True)
 
     @property
     def _on_table(self) -> bool:
@@ -69,24 +73,21 @@ class Run:
     def _read(self, data: Any, options: dict[str, Any]) -> Panel:
         if not self._on_table:
             if data is None:
-                raise DataError(
-                    "this run was trained on batches, and has no table of its own: "
-                    "give data.path= (in Python, apply(data)), or use gm.load(run).model"
-                )
+                why = "this run was trained on batches, and has no table of its own"
+                raise DataError(say("{}: give {}, or use gm.load(run).model", why, _NEW_DATA))
             return read(data, **options)
         if data is None:
             source = self.settings["data"] | options
             if source["path"] is not None and not Path(source["path"]).exists():
                 raise DataError(
-                    f"the run's data are no longer at {source['path']}: "
-                    "give data.path= (in Python, apply(data))"
+                    say("the run's data are no longer at {}: give {}", source["path"], _NEW_DATA)
                 )
             return sources.read_source(source)
         return read_alike(self._record, data, options, "run")
 
-    def _fit(self, panel: Panel) -> tuple[RunFit, Abilities]:
+    def _report(self, panel: Panel) -> Report:
         """The stop reasons belong to the training data, and go with no others."""
-        model, record, history = self.model, self._record, None
+        model, record, ending = self.model, self._record, None
         if not self._on_table:
             model = model if isinstance(model, StateSpaceModel) else wrap(model, panel)
             panel = suit(panel, model)
@@ -96,6 +97,5 @@ class Run:
                 model = Wrapped(model, *sizes, record["timed"])
             model, panel = match(model, record, panel, "run")
             if sources.record_of(panel)["sha256"] == record["sha256"]:
-                history = History(self._training, self.settings)
-        abilities = probe(model, panel)
-        return fit_of(model, panel, abilities.exact, history), abilities
+                ending = Ending.of_run(self._training, self.settings)
+        return report_kind(model)(model, panel, ending)

@@ -91,7 +91,7 @@ def check_training(settings: Settings) -> None:
         _check_number("optimizer.clip", optimizer["clip"])
 
 
-def check_auto(settings: Settings) -> None:
+def check_auto(settings: Settings, on_table: bool) -> None:
     """Refuse the ways of training that `model=auto` would ignore."""
     given = {
         "optimizer=adam": settings["optimizer"]["name"] == "adam",
@@ -104,6 +104,8 @@ def check_auto(settings: Settings) -> None:
             f"model=auto fits and judges its candidates itself, so it takes no {name}. "
             "To score it, use data.holdout="
         )
+    if not on_table:
+        raise ValueError("model=auto needs whole series from a table: give data.path=FILE")
 
 
 def origins(settings: Settings) -> int:

@@ -1,21 +1,18 @@
 """A run's data: where they come from, what the model takes from them, and whether others match."""
 
 import hashlib
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from torchgm._data import OPTIONS, DataError, Panel, embedded
 from torchgm._data.errors import MAX_BYTES, MAX_CELLS
 from torchgm._data.matching import outline, suit
+from torchgm._fitting.abilities import takes_columns, wrap
 from torchgm._reading import read
-from torchgm._reports.tables import arguments
-from torchgm._training.abilities import name_of, wrap
 from torchgm._training.blueprint import TARGET, Blueprint, Trusted, build_model
 from torchgm.nn import StateSpaceModel
 
@@ -71,7 +68,7 @@ def model_for(
     blueprint, model = attempt(panel if joint else panel.univariate())
     if not isinstance(model, StateSpaceModel):
         if not joint and len(panel.columns) > 1:
-            if _takes_columns(attempt(panel)[1], panel):
+            if takes_columns(attempt(panel)[1], panel):
                 blueprint, model = attempt(panel)
             else:
                 panel = panel.univariate()
@@ -79,22 +76,6 @@ def model_for(
     if model.obs_dim > 1 and not joint:  # a class that fixes its own `obs_dim`
         blueprint, model = attempt(panel)
     return blueprint, model, suit(panel, model)
-
-
-def _takes_columns(module: nn.Module, panel: Panel) -> bool:
-    """Whether a plain module takes all the columns at once, rather than each as a series."""
-    if hasattr(module, "obs_dim"):
-        return bool(module.obs_dim != 1)
-    model = wrap(module, panel).eval()
-    y, inputs, dt = arguments(model, panel.select([0]))
-    try:
-        with torch.no_grad():
-            model(y, inputs=inputs, dt=dt)
-    except (RuntimeError, ValueError):
-        message = f"{name_of(module)} fails on {len(panel.columns)} columns, so each is a series"
-        warnings.warn(f"{message}. An obs_dim attribute settles this", stacklevel=1)
-        return False
-    return True
 
 
 def record_of(panel: Panel) -> Record:

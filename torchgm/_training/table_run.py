@@ -8,14 +8,14 @@ from typing import Any
 from torch import nn
 
 from torchgm._data import Panel
-from torchgm._fitting import screening
+from torchgm._data.sample import Sample
+from torchgm._data.splits import training_part
+from torchgm._fitting.abilities import Abilities, check_start, probe, unwrapped
 from torchgm._reports.tables import arguments
 from torchgm._training import sources
-from torchgm._training.abilities import Abilities, check_start, probe, unwrapped
 from torchgm._training.blueprint import Blueprint, Trusted
-from torchgm._training.holdout import training_part
-from torchgm._training.settings import DTYPES, Settings, check_auto, held_out_steps
-from torchgm.nn import Auto, StateSpaceModel
+from torchgm._training.settings import DTYPES, Settings, held_out_steps
+from torchgm.nn import StateSpaceModel
 
 
 @dataclass
@@ -33,8 +33,6 @@ class TableRun:
     def of(cls, settings: Settings, config: Blueprint, trusted: Trusted, found: Panel) -> TableRun:
         dtype = DTYPES[settings["trainer"]["precision"]]
         blueprint, model, whole = sources.model_for(config, found, trusted, settings["seed"], dtype)
-        if isinstance(model, Auto):
-            check_auto(settings)
         panel = training_part(whole, held_out_steps(settings))
         return cls(settings, blueprint, model, panel, whole)
 
@@ -45,7 +43,11 @@ class TableRun:
     @property
     def tensors(self) -> tuple[Any, ...] | None:
         """`y, inputs, dt`, if the loss is their exact likelihood."""
-        return arguments(self.model, self.panel) if self._whole and self.abilities.exact else None
+        return (
+            arguments(self.model, self.panel)
+            if self._whole and not self.abilities.is_bound
+            else None
+        )
 
     def datamodule(self) -> Any:
         y, inputs, dt = arguments(self.model, self.panel)
@@ -59,7 +61,7 @@ class TableRun:
         elif self._whole and self.model is unwrapped(self.model):
             y, inputs, dt = arguments(self.model, self.panel)
             self.model.initialize(y, inputs=inputs, dt=dt)
-            check_start(lambda: screening.check_start(self.model, y, inputs, dt))
+            check_start(Sample(self.model, y, inputs, dt).log_likelihoods)
         else:
             _batches().start_model(unwrapped(self.model), self.datamodule(), self.settings)
         self.abilities = probe(self.model, self.whole)

@@ -1,7 +1,6 @@
 """Scores of a forecast of the held-out tail, beside those of the seasonal-naive forecast."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +10,10 @@ from torch import Tensor
 
 from torchgm._data import Panel
 from torchgm._data.errors import count, listing
-from torchgm._fitting import screening
-from torchgm._fitting.result import Fit, _total
-from torchgm._forecasting.result import naive_period
+from torchgm._data.splits import long_enough, naive_period
 from torchgm._reports import tables
-from torchgm._reports.summary import _align, plain
-from torchgm.nn import Auto
+from torchgm._reports.summary import align, plain
+from torchgm.nn import StateSpaceModel
 
 LEVELS = (0.025, 0.1, 0.5, 0.9, 0.975)
 _SCORES = {
@@ -30,45 +27,23 @@ _IN_UNITS = ("mae", "rmse")
 _MOST_LISTED = 12
 
 
-def training_part(panel: Panel, steps: int) -> Panel:
-    """Without the last `steps` of each series. One that would have nothing left stays whole."""
-    long = _long_enough(panel, steps)
-    if long.all() or not long.any():
-        return panel.holdout(steps) if steps else panel
-    lengths = panel.lengths - steps * long
-    kept = torch.arange(panel.values.shape[1]) < lengths[:, None]
-    values = panel.values.where(kept[..., None], math.nan)[:, : int(lengths.max())]
-    pairs = zip(panel.tracks, lengths.tolist(), strict=True)
-    return replace(panel, values=values, tracks=tuple(replace(t, length=n) for t, n in pairs))
-
-
-def _long_enough(panel: Panel, steps: int) -> Tensor:
-    first = panel.values.isfinite().any(2).int().argmax(1)
-    return first < panel.lengths - steps
-
-
 class Holdout:
     """Forecasts of `steps` from each of `origins` points, that together cover each series' end.
 
     Each sees all the values before it, under the same parameters.
-
-    Args:
-        exact: Whether the model has a log-likelihood.
     """
 
-    def __init__(self, whole: Fit, steps: int, exact: bool = True, origins: int = 1) -> None:
+    def __init__(self, model: StateSpaceModel, panel: Panel, steps: int, origins: int = 1) -> None:
         self.steps, self.origins, self.total = steps, origins, steps * origins
-        self.exact = exact and not isinstance(whole.model, Auto)
-        long = _long_enough(whole._panel, self.total)
-        self.short = [name for name, ok in zip(whole._panel.names, long, strict=True) if not ok]
+        long = long_enough(panel, self.total)
+        self.short = [name for name, ok in zip(panel.names, long, strict=True) if not ok]
         if self.short and long.any():
             rows = long.nonzero()[:, 0]
-            whole = Fit(whole.model.select(rows), whole._panel.select(rows))
-        self.whole, panel = whole, whole._panel
+            model, panel = model.select(rows), panel.select(rows)
         pasts = [panel.holdout(left) for left in range(self.total, 0, -steps)]
-        self.past = Fit(whole.model, pasts[0])
+        self.model, self.panel, self.past = model, panel, pasts[0]
         self.observed, self.period = panel.tail(panel.values, self.total), naive_period(panel)
-        self.forecast = _joined([tables.forecast(whole.model, x, steps, LEVELS) for x in pasts])
+        self.forecast = _joined([tables.forecast(model, x, steps, LEVELS) for x in pasts])
         naive = [seasonal_naive(past, steps, self.period) for past in pasts]
         self.naive, self._scale = _joined([columns for columns, _ in naive]), naive[0][1]
 
@@ -83,16 +58,16 @@ class Holdout:
         if self.origins > 1:
             ahead = torch.arange(self.total)[:, None] % self.steps + 1
             columns["ahead"] = ahead.expand_as(self.observed)
-        return self.whole._panel.table(columns, last=self.total)
+        return self.panel.table(columns, last=self.total)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, log_likelihood: float) -> dict[str, Any]:
         return plain(
             {
                 "steps": self.steps,
                 "origins": self.origins,
                 "num_scored": int(self._scored.isfinite().sum()),
                 "period": self.period,
-                "log_likelihood": self._density() if self.exact else None,
+                "log_likelihood": log_likelihood,
                 "model": self._averages(self.forecast),
                 "seasonal_naive": self._averages(self.naive),
                 "beat_naive": self.beat_naive,
@@ -120,14 +95,10 @@ class Holdout:
 
     def plot(self) -> Any:
         """The forecast, over the values that it did not see."""
-        from torchgm._reports import charts, plots  # matplotlib takes long to import
+        from torchgm._reports.charts import Charts  # matplotlib takes long to import
 
-        part, cells, note = self.whole._charts._narrow(None, most=12)
-        rows = [self.whole._panel.tracks.index(track) for track in part.panel.tracks]
-        columns = {name: x[rows] for name, x in self.forecast.items()}
-        bands = [charts._band(part.panel, columns, *cell, last=self.total) for cell in cells]
         several = f"s, {count(self.steps, 'step')} at a time" * (self.origins > 1)
-        return plots.forecast(part._traces(cells), bands, f"Held-out forecast{several}{note}")
+        return Charts(self.model, self.panel).held_out(self.forecast, f"Held-out forecast{several}")
 
     def __str__(self) -> str:
         naive = f"seasonal naive ({self.period})" if self.period > 1 else "naive (last value)"
@@ -137,7 +108,7 @@ class Holdout:
         for label, forecast in [("model", self.forecast), (naive, self.naive)]:
             found = self._averages(forecast)
             rows.append([label, *(_cell(found[key], form) for key, (_, form) in shown.items())])
-        blocks, panel = [_align(rows)], self.whole._panel
+        blocks, panel = [align(rows)], self.panel
         if self._mixed and len(self._by_series) <= _MOST_LISTED:
             rows = [["each in its own units", "MAE", "naive MAE", "RMSE"]]
             for (series, column), x in self._by_series.iterrows():
@@ -145,7 +116,7 @@ class Holdout:
                     series if len(panel.columns) == 1 else f"{series}: " * bool(panel.ids) + column
                 )
                 rows.append([label, *(_cell(x[k], "{:.5g}") for k in ("mae", "naive_mae", "rmse"))])
-            blocks.append(_align(rows))
+            blocks.append(align(rows))
         note = f"\nToo short to hold out, and not scored: {listing(self.short, 3)}"
         return "\n\n".join([*blocks, self.verdict() + note * bool(self.short)])
 
@@ -158,14 +129,8 @@ class Holdout:
     @property
     def _mixed(self) -> bool:
         """Whether the values come from several columns, which may each have their own units."""
-        panel = self.whole._panel
+        panel = self.panel
         return max(len(panel.columns), len(panel.options.get("columns") or ())) > 1
-
-    def _density(self) -> float:
-        """That of the held-out values given the rest, without the series that had no maximum."""
-        each = self.whole._log_likelihoods - self.past._log_likelihoods
-        short = screening.too_short(self.past._sample).numpy(force=True)
-        return _total(each if short.all() else each[~short.repeat(len(each) // len(short))])
 
     def _averages(self, forecast: tables.Columns) -> dict[str, float | None]:
         found = _scores(self._scored, forecast, self._scale)
@@ -182,7 +147,7 @@ class Holdout:
     def _by_series(self) -> pd.DataFrame:
         ours, theirs = (_each(self._scored, x, self._scale) for x in (self.forecast, self.naive))
         found = ours | {f"naive_{key}": theirs[key] for key in ("mase", "mae")}
-        labels = tables.labels(self.whole._panel)
+        labels = tables.labels(self.panel)
         index = pd.MultiIndex.from_tuples(labels, names=["series", "column"])
         return pd.DataFrame({key: x.flatten().numpy() for key, x in found.items()}, index)
 
