@@ -1,30 +1,31 @@
 """The files that a command leaves in its folder."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from torchgm._data import Panel, write_csv
 from torchgm._data.messages import for_command
 from torchgm._data.splits import usual_horizon
 from torchgm._fitting.abilities import METHODS, Abilities
 from torchgm._fitting.report import Report, brief_dict, brief_text
-from torchgm._fitting.result import Fit, fit_of
+from torchgm._fitting.result import fit_of
 from torchgm._fitting.stopping import Ending
 from torchgm._reports.holdout import Holdout
 from torchgm._reports.summary import align, plain, skipping
+from torchgm._training import contents
 from torchgm._training.checkpoint import atomic
 from torchgm._training.settings import Settings, origins, quantiles
 from torchgm.nn import Structural
 
 SUMMARY = "summary.json"
-_TABLES = ("parameters", "smoothed", "components", "residuals", "forecast", "holdout")
-_PLOTS = ("fit", "components", "residuals", "forecast", "holdout", "training")
-RESULTS = (SUMMARY, *(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS))
+RESULTS = (
+    SUMMARY,
+    *(f"{name}.csv" for name in contents.TABLES),
+    *(f"{name}.png" for name in contents.PLOTS),
+)
 NO_TABLE = dict.fromkeys(
     [*METHODS, "log-likelihood", "AIC", "parameters"],
     "the data come as batches, and not as a table",
@@ -111,11 +112,13 @@ def write_results(
     if "parameters" not in omitted and len(table := fitted.parameter_table(errors)):
         with atomic(folder / "parameters.csv") as path:
             write_csv(table.reset_index(), path)
-    for name, table in _tables(fit, holdout, horizon, quantiles(settings), omitted):
+    for name, table in contents.tables(fit, holdout, horizon, quantiles(settings), omitted):
         with atomic(folder / f"{name}.csv") as path:
             write_csv(table, path)
     if settings["plots"]:
-        _save(folder, chain(_figures(fit, holdout, horizon, omitted), _curve(ending)))
+        _save(
+            folder, chain(contents.figures(fit, holdout, horizon, omitted), contents.curve(ending))
+        )
     if not horizon and settings["forecast"]["horizon"] is None and "forecast" not in omitted:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")
     usual = isinstance(fitted.model, Structural) and settings["data"]["path"] is not None
@@ -140,7 +143,7 @@ def write_brief(
     }
     summary = _write_summary(folder, summary, ending, test, NO_TABLE)
     if plots:
-        _save(folder, _curve(ending))
+        _save(folder, contents.curve(ending))
     _sign_off(folder, NO_TABLE)
     return summary
 
@@ -190,47 +193,3 @@ def _describe(panel: Panel) -> dict[str, Any]:
         "inputs": list(panel.given_inputs),
         "notes": list(map(for_command, panel.notes)),
     }
-
-
-def _tables(
-    fit: Fit, holdout: Holdout | None, horizon: int, levels: list[float], omitted: dict[str, str]
-) -> Iterator[tuple[str, pd.DataFrame]]:
-    if horizon:
-        yield "forecast", fit.forecast(horizon, quantiles=levels)
-    if holdout:
-        yield "holdout", holdout.table()
-    makers = {"smoothed": fit.smooth, "components": fit.components, "residuals": fit.residuals}
-    yield from ((name, make()) for name, make in makers.items() if name not in omitted)
-
-
-def _figures(
-    fit: Fit, holdout: Holdout | None, horizon: int, omitted: dict[str, str]
-) -> Iterator[tuple[str, Any]]:
-    if "smoothed" not in omitted:
-        yield "fit", fit.plot()
-    if horizon:
-        yield "forecast", fit.plot_forecast(horizon)
-    if holdout:
-        yield "holdout", holdout.plot()
-    if "components" not in omitted:
-        yield "components", fit.plot_components()
-    if "residuals" not in omitted:
-        yield "residuals", fit.plot_residuals()
-
-
-def _curve(ending: Ending | None) -> Iterator[tuple[str, Any]]:
-    from torchgm._reports.plots import training_curve  # matplotlib takes long to import
-
-    curves = {}
-    for name, losses in zip(
-        ("training", "validation"),
-        (ending.losses, ending.val_losses) if ending else (),
-        strict=False,
-    ):
-        if points := {epoch: x for epoch, x in enumerate(losses, 1) if x == x}:
-            curves[name] = list(points), list(points.values())
-    if ending and curves:
-        figure = training_curve(curves)
-        if ending.per_value:
-            figure.axes[0].set_title("Loss for each observed value", loc="left", fontsize=10)
-        yield "training", figure
