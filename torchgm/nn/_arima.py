@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from .._algebra.arrays import eye
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
+from .._algebra.limits import check_limit
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
 from .._inference.model import GaussMarkov, log_prob_of_parameters
@@ -50,6 +51,7 @@ class ARMA(Component, as_declared=True):
         p, q = check_orders("p and q", (p, q), "p, q")
         seasonal_p, seasonal_q = check_orders("seasonal", seasonal, "P, Q")
         self.period = _whole_period(period) if seasonal_p or seasonal_q else 1
+        _check_size((p, 0, q), (seasonal_p, 0, seasonal_q), self.period)
         self.ar = Autoregressive(p) if p else None
         self.ma = MovingAverage(q) if q else None
         self.seasonal_ar = Autoregressive(seasonal_p) if seasonal_p else None
@@ -226,6 +228,7 @@ class ARIMA(Additive, as_declared=True):
         p, d, q = check_orders("order", order, "p, d, q")
         P, D, Q = check_orders("seasonal_order", seasonal_order, "P, D, Q")
         season = _whole_period(as_list(period)[0]) if P or D or Q else 1
+        _check_size((p, d, q), (P, D, Q), season)
         lags = [1] * d + [season] * D
         parts: dict[str, Component] = {}
         if lags:
@@ -280,6 +283,13 @@ def _whole_period(period: float | None) -> int:
     if isinstance(period, float) and period.is_integer():
         period = int(period)
     return check_count("with a seasonal order, period", period, least=2)
+
+
+def _check_size(order: Sequence[int], seasonal: Sequence[int], period: int) -> None:
+    check_limit("order", "an order of the ARMA process", max(*order, *seasonal))
+    p, d, q = (short + period * long for short, long in zip(order, seasonal, strict=True))
+    name = f"with these orders, period={period}" if period > 1 else "the order"
+    check_limit("states", name, d + max(p, q + 1))
 
 
 def _companion(ar: Tensor | None, unit: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.arrays import eye
+from .._algebra.limits import check_limit
 from .._algebra.transforms import as_written
 from ._checks import check_count, is_number
 from ._component import Block, Component, Listed
@@ -141,11 +142,13 @@ class Seasonal(Component, as_declared=True):
         super().__init__()
         if not is_number(period) or not 2 <= float(period) < math.inf:
             raise ValueError(f"period must be a number of steps, at least 2, got {period!r}")
+        check_limit("period", "period", period)
         most = int(period // 2)
         if harmonics is None:
             harmonics = most if period <= 12 else 3
         if check_count("harmonics", harmonics) > most:
             raise ValueError(f"harmonics must be at most {most} for period {period}: {harmonics}")
+        check_limit("states", f"harmonics={harmonics}", 2 * harmonics)
         self.period = float(period)
         self.frequencies = [j / self.period for j in range(1, harmonics + 1)]
         self.lags, self._lags_are_exact = (round(period),), self.period.is_integer()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.errors import NumericalError
+from .._algebra.limits import check_limit
 from . import _autoregression as autoregression
 from ._quantity import LIMIT, Quantity, unsaturated
 
@@ -119,6 +120,12 @@ class Stable(Coupled, as_declared=True):
     """
 
     requirement = "stable"
+
+    def __init__(self, *shape: int) -> None:
+        order, n = (1, *shape)[-3:-1]
+        check_limit("order", "order", order)
+        check_limit("states", f"order {order} in {n} dimensions", order * n)
+        super().__init__(*shape)
 
     def constrain(self, raw: Tensor) -> Tensor:
         free = self._by_lag(raw).clamp(-_SATURATED, _SATURATED).sinh()
