@@ -14,6 +14,7 @@ LAYERS = [
     "_engines",
     "_inference",
     "_linearized",
+    "_regimes",
     "nn",
     "_data",
     "_reading",
@@ -66,7 +67,7 @@ def test_each_layer_imports_only_those_above_it():
     assert not [(a, b) for a, found in IMPORTS.items() for b in found if depth(b) > depth(a)]
 
 
-CORE = "_engines _inference _linearized"
+CORE = "_engines _inference _linearized _regimes"
 # Private names, and the other packages that may use them. Most are members of public classes,
 # where a plain name would be a promise to users.
 SHARED = {

@@ -20,17 +20,18 @@ def surface():
     one = gm.LinearGaussian(torch.eye(1), torch.eye(1))
     ssm, y = gm.GaussMarkov(gm.Flat(1), one, one, "sequential"), torch.ones(3, 1)
     results = [ssm.smooth(y), ssm.filter(y), ssm.forecast(y, 1), ssm.future_likelihoods(y)]
+    made = {type(x).__name__: x for x in results}
     named = {name: getattr(gm, name) for name in dir(gm)}
     named |= {f"nn.{name}": getattr(gm.nn, name) for name in gm.nn.__all__}
     if hasattr(gm, "Linearized"):
         counts = gm.GeneralizedLinear(torch.eye(1), lambda x: torch.distributions.Poisson(x.exp()))
         near = gm.Linearized(gm.Gaussian(torch.zeros(1), torch.eye(1)), one, counts)
-        results += [near.smooth(y), near.forecast(y, 1)]
+        made |= {"ApproximatePosterior": near.smooth(y), "ApproximateForecast": near.forecast(y, 1)}
     if importlib.util.find_spec("torchgm.lightning"):
         lightning = importlib.import_module("torchgm.lightning")
         named |= {f"lightning.{name}": getattr(lightning, name) for name in lightning.__all__}
     found = dict(named)
-    for name, owner in (named | {type(x).__name__: x for x in results}).items():
+    for name, owner in (named | made).items():
         if not (inspect.ismodule(owner) or inspect.isfunction(owner)):
             foreign = {*dir(torch.nn.Module), *dir(Exception)} - {"forward"}
             if name.startswith("lightning."):

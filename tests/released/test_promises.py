@@ -19,6 +19,7 @@ pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.
 
 def accepts(now, then):
     """Whether each call that fitted `then` fits `now`, and means the same."""
+    now = [[*x[:2], None] if [*x[:2], None] in then else x for x in now]  # it may gain a default
     positional = [x for x in then if x[1] in POSITIONAL]
     added = [x for x in now if x not in then]
     return (

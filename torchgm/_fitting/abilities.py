@@ -177,7 +177,11 @@ def check_start(evaluate: Callable[[], Any]) -> Any:
 def probe(model: StateSpaceModel, panel: Panel) -> Abilities:
     """Try each result on the longest series, unless the model is taken at its word."""
     traits = traits_of(unwrapped(model))
-    offered = [x for x in traits.tables if callable(getattr(unwrapped(model), METHODS[x], None))]
+    offered = [
+        x
+        for x, method in METHODS.items()
+        if x in traits.tables and callable(getattr(unwrapped(model), method, None))
+    ]
     listed = ", ".join(f"{method}()" for table, method in METHODS.items() if table not in offered)
     absent = f"{name_of(model)} has no {' or '.join(listed.rsplit(', ', 1))}"
     faults = {table: "" if table in offered else absent for table in METHODS}

@@ -149,6 +149,10 @@ class Report:
         return pd.DataFrame(columns, pd.Index(self.panel.names, name="series"))
 
     @property
+    def candidates(self) -> pd.DataFrame:
+        raise AttributeError(f"a {name_of(self.model)} has no candidates: gm.fit_auto weighs some")
+
+    @property
     def why_no_errors(self) -> str | None:
         """Why there are no standard errors, if so."""
         if not self.abilities.has_likelihood:

@@ -80,8 +80,7 @@ class Fit:
         """
         record = matching.outline(self._panel)
         panel = read_alike(record, data, options, "fit")
-        model, panel = matching.match(self._report.model, record, panel, "fit")
-        return fit_of(self._report.on(model, panel), kind=type(self))
+        return fit_of(self._report.on(*matching.match(self._report.model, record, panel, "fit")))
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain values that JSON can hold; None where one is undefined."""
@@ -133,6 +132,23 @@ class Fit:
         return self._report.series
 
     @property
+    def candidates(self) -> pd.DataFrame:
+        """Of `fit_auto`, by series and candidate: its `weight`, and its forecasts' past `error`.
+
+        That is the mean absolute error, or for an intermittent series the root mean square.
+        """
+        return self._report.candidates
+
+    @property
+    def horizon(self) -> int:
+        """The steps that `forecast()` gives by default, and that `candidates` speaks of."""
+        return self._report.horizon
+
+    @horizon.setter
+    def horizon(self, steps: int) -> None:
+        self._report.horizon = check_count("horizon", steps)
+
+    @property
     def parameters(self) -> dict[str, Tensor]:
         """The estimates by name, in the data's units. Separate fits have a leading axis."""
         return {
@@ -172,12 +188,14 @@ class Fit:
         self._warn_of_smoothing()
         return pd.concat(frames, ignore_index=True)
 
-    def forecast(self, horizon: int, *, quantiles: Sequence[float] = _FAN) -> pd.DataFrame:
+    def forecast(
+        self, horizon: int | None = None, *, quantiles: Sequence[float] = _FAN
+    ) -> pd.DataFrame:
         """The observations of the `horizon` steps after each series' end, noise included.
 
         Future inputs come from rows of the data after the last observed value.
         """
-        horizon = check_count("horizon", horizon)
+        horizon = self._steps_ahead(horizon)
         panel = self._panel.extend(horizon)
         columns = self._learned(
             tables.forecast_of_tail(self._report.model, panel, horizon, quantiles)
@@ -195,9 +213,9 @@ class Fit:
         self._warn_of_smoothing()
         return self._charts.fit(series)
 
-    def plot_forecast(self, horizon: int, *, series: Choice = None) -> Figure:
+    def plot_forecast(self, horizon: int | None = None, *, series: Choice = None) -> Figure:
         """The end of the data and the forecast."""
-        return self._charts.forecast(check_count("horizon", horizon), series)
+        return self._charts.forecast(self._steps_ahead(horizon), series)
 
     def plot_components(self, *, series: Choice = None) -> Figure:
         """The data and the parts that add up to them."""
@@ -217,6 +235,9 @@ class Fit:
         report = self._report
         if self._strict and report.why_no_errors and report.abilities.objective != "none":
             raise ValueError(f"there are no standard errors: {report.why_no_errors}")
+
+    def _steps_ahead(self, horizon: int | None) -> int:
+        return self.horizon if horizon is None else check_count("horizon", horizon)
 
     def _learned(self, columns: tables.Columns) -> tables.Columns:
         """With NaN for variables that have nothing to go by but the parameters' start."""
@@ -245,8 +266,8 @@ class Fit:
         return Charts(self._report.model, self._panel)
 
 
-def fit_of(report: Report, strict: bool = False, kind: type[Fit] = Fit) -> Fit:
+def fit_of(report: Report, strict: bool = False) -> Fit:
     """A `strict` fit, as a run gives, refuses the figures that would otherwise be NaN."""
-    fit = kind.__new__(kind)
+    fit = Fit.__new__(Fit)
     fit._open(report, strict)
     return fit

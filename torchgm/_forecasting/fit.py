@@ -6,10 +6,10 @@ import torch
 
 from torchgm._data.matching import suit
 from torchgm._data.sample import Sample
-from torchgm._fitting.result import Fit
+from torchgm._fitting.result import Fit, fit_of
 from torchgm._fitting.search import maximise
 from torchgm._fitting.stopping import Ending, Stop
-from torchgm._forecasting.result import AutoReport, fit_for
+from torchgm._forecasting.result import AutoReport
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
 from torchgm.nn._auto.model import Auto, Task, tasks
@@ -47,7 +47,7 @@ def fit_auto(
         fit_candidate(task)
     report = AutoReport(model, panel, Ending([Stop.FINISHED], [len(model.candidates)]))
     report.horizon = horizon or report.horizon
-    return fit_for(report)
+    return fit_of(report)
 
 
 @torch.no_grad()

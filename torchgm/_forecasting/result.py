@@ -13,12 +13,11 @@ from torch import Tensor
 from torchgm._data import Panel
 from torchgm._data.errors import count, listing
 from torchgm._fitting.report import Report
-from torchgm._fitting.result import Fit, fit_of
+from torchgm._fitting.result import Fit
 from torchgm._reports import summary
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._auto.candidates import DESCRIPTIONS
 from torchgm.nn._auto.model import Auto, verdict
-from torchgm.nn._checks import check_count
 
 _TREATMENTS = {
     "constant": "Constant, and forecast as such",
@@ -137,39 +136,9 @@ def report_kind(model: StateSpaceModel) -> type[Report]:
     return AutoReport if isinstance(model, Auto) else Report
 
 
-def fit_for(report: Report, strict: bool = False) -> Fit:
-    return fit_of(report, strict, AutoFit if isinstance(report, AutoReport) else Fit)
-
-
 class AutoFit(Fit):
-    """A `Fit` that also has candidates, and a horizon of its own."""
-
-    _report: AutoReport
+    """A name in the pickles of a release. They open as a plain `Fit`."""
 
     def __setstate__(self, state: dict[str, Any], kind: type[Report] = AutoReport) -> None:
         super().__setstate__(state, kind)
-        self.horizon = state.get("horizon") or self.horizon  # where a release kept it
-
-    @property
-    def candidates(self) -> pd.DataFrame:
-        """Of `fit_auto`, by series and candidate: its `weight`, and its forecasts' past `error`.
-
-        That is the mean absolute error, or for an intermittent series the root mean square.
-        """
-        return self._report.candidates
-
-    @property
-    def horizon(self) -> int:
-        """The steps that `forecast()` gives by default, and that `candidates` speaks of."""
-        return self._report.horizon
-
-    @horizon.setter
-    def horizon(self, steps: int) -> None:
-        self._report.horizon = check_count("horizon", steps)
-
-    def forecast(self, horizon: int | None = None, **options: Any) -> pd.DataFrame:
-        """The combined forecast, with weights that are earned at this same horizon."""
-        return super().forecast(self.horizon if horizon is None else horizon, **options)
-
-    def plot_forecast(self, horizon: int | None = None, **options: Any) -> Any:
-        return super().plot_forecast(self.horizon if horizon is None else horizon, **options)
+        self.horizon, self.__class__ = state["horizon"], Fit  # type: ignore[assignment]

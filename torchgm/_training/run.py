@@ -9,9 +9,9 @@ from torchgm._data.matching import match, suit
 from torchgm._data.messages import Message, say
 from torchgm._fitting.abilities import Wrapped, wrap
 from torchgm._fitting.report import Report
-from torchgm._fitting.result import Fit
+from torchgm._fitting.result import Fit, fit_of
 from torchgm._fitting.stopping import Ending
-from torchgm._forecasting.result import fit_for, report_kind
+from torchgm._forecasting.result import report_kind
 from torchgm._reading import read, read_alike
 from torchgm._training import sources
 from torchgm._training.blueprint import Trusted, build_model, listed
@@ -63,7 +63,7 @@ class Run:
             data: Anything that `gm.fit` takes. By default the run's own source, read again.
             **options: How to read it, where that differs from training.
         """
-        return fit_for(self._report(self._read(data, options)), strict=True)
+        return fit_of(self._report(self._read(data, options)), strict=True)
 
     @property
     def _on_table(self) -> bool:

@@ -247,22 +247,6 @@ class StateSpaceModel(Declared):
                 quantity.select(index)
         return chosen
 
-    def _by_set(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Any:  # OLD
-        return by_set(self, y, inputs, dt)
-
-    def _other_starts(self, *data: Any) -> Any:  # OLD
-        return self.other_starts(*data)
-
-    @property
-    def _title(self) -> str:  # OLD
-        return self.traits.title or type(self).__name__
-
-    def _outside(self, *data: Any) -> Any:  # OLD
-        return self.outside_support(*data)
-
-    def _is_approximate(self, inputs: Tensor | None, dt: Tensor | None) -> bool:  # OLD
-        return not self.distribution(inputs=inputs, dt=dt).exact
-
     def _known(self, objective: Objective) -> Objective | None:
         """A subclass may give anything else, so its objective is left to be found."""
         return objective if as_declared(self) else None
@@ -296,9 +280,6 @@ class StateSpaceModel(Declared):
     def _check_support(self, y: Tensor, inputs: Tensor | None) -> None:
         if found := self.outside_support(y, inputs):
             raise ValueError(f"y at {place(found[0])} {found[1]}")
-
-    def _unstick(self) -> None:  # OLD
-        unstick(self)
 
     def _set(self, values: Values, freeze: bool) -> Self:
         chosen = _flatten(values)

@@ -23,9 +23,3 @@ def forecast_at_ends(
     if not as_declared(model):
         return None
     return model._forecast_at_ends(y, inputs, dt, ends.to(y.device), horizon)
-
-
-def at_steps(
-    model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None, steps: Tensor
-) -> tuple[Gaussian, Tensor] | None:
-    return forecast_at_ends(model, y, inputs, dt, steps[:, 0], steps.shape[1])

@@ -24,7 +24,8 @@ class Traits:
             criteria and standard errors. A "bound" is a lower bound or has a penalty, and "none"
             only serves training. With None it is found by trying the model.
         tables: Those that it may be asked for, of "forecast", "smoothed", "components" and
-            "residuals". One whose method raises `NotImplementedError` is skipped too.
+            "residuals". One whose method raises `NotImplementedError` is skipped too. A
+            model that has `regime_probabilities(y, *, inputs, dt)`, `[..., T, K]`, adds "regimes".
         keyed_by_series: Whether its first two inputs are the series' number and the step. By
             default that is so of a model with `num_embeddings`.
         last_input: What its last input is, in words, if that is no regressor.
@@ -40,7 +41,7 @@ class Traits:
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, [*get_args(Objective), None])
         for table in self.tables:
-            check_choice("each of tables", table, sorted(TABLES))
+            check_choice("each of tables", table, [*sorted(TABLES), "regimes"])
         object.__setattr__(self, "tables", frozenset(self.tables))
 
 
