@@ -1,0 +1,1 @@
+"""Single steps, and the filters that make one pass with them."""
