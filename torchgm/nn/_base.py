@@ -84,6 +84,16 @@ class StateSpaceModel(Declared):
         """The index of the first value that the model cannot have made, and what is wrong."""
         return None
 
+    def relabel(self) -> None:
+        """Put interchangeable parts, such as regimes, in their usual order. A search ends with it.
+
+        It may change raw parameters alone, and not the likelihood.
+        """
+
+    def collapsed_parts(self) -> list[str]:
+        """For each set of parameters, a sentence on a part whose noise has vanished, or ""."""
+        return [""] * (self.num_series or 1)
+
     def configure(self, values: Values | None = None, frozen: Values | None = None) -> None:
         """End a constructor: copy each quantity for `num_series`, then `assign` and `freeze`."""
         if self.num_series is not None:
@@ -134,6 +144,13 @@ class StateSpaceModel(Declared):
         """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
         ssm, z, scale = self._on_scale(y, inputs, dt, needs="signal")
         return scale.law(ssm.signal(z))
+
+    def impute(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> Gaussian:
+        """The law of each missing value, noise included, over `[..., T]`, given all of `y`."""
+        ssm, z, scale = self._on_scale(y, inputs, dt, needs="impute")
+        return scale.law(ssm.impute(z))
 
     def residuals(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -338,6 +355,13 @@ class StateSpaceModel(Declared):
             None if inputs is None else inputs[..., :steps, :].to(dtype),
             None if dt is None else dt[..., :steps].to(dtype),
         )
+
+
+def on_scale(
+    model: StateSpaceModel, y: Tensor, inputs: Tensor | None, dt: Tensor | None, horizon: int = 0
+) -> tuple[Any, Tensor, Scale]:
+    """The model's distribution, the data as that takes them, and the way back to their units."""
+    return model._on_scale(y, inputs, dt, horizon)
 
 
 def by_set(

@@ -49,7 +49,7 @@ class StateSpaceLaw(Protocol):
     """What a model's `distribution` returns, as `GaussMarkov` and `Linearized` are.
 
     Only `log_prob` is needed. A model skips the results whose member is missing. `y` is
-    `[..., T, m]`, with NaN where missing.
+    `[..., T, m]`, with NaN where missing. It may also have `impute(y)`, as `GaussMarkov` does.
     """
 
     @property
