@@ -3,7 +3,7 @@
 python benchmarks/nonlinear.py FOLDER [laplace tracking speed simulated]
 
 FOLDER holds van.csv, boat.csv, discoveries.csv, nile.csv, pound_dollar.csv, ukgas.csv,
-pendulum.csv.gz and turn.csv.gz. docs/nonlinear.md says where they come from.
+pendulum.csv.gz and turn.csv.gz. docs/families.md and nonlinear.md say where they come from.
 """
 
 import argparse

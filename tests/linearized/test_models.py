@@ -205,8 +205,8 @@ def test_the_command_line_fits_counts_and_the_run_opens_again(tmp_path, monkeypa
 
 def test_the_manual():
     torch.set_default_dtype(torch.float32)
-    names = run("docs/nonlinear.md")
-    assert names["fit"].converged and names["g"].item() == pytest.approx(9.81, abs=0.4)
+    assert run("docs/families.md")["fit"].converged
+    assert run("docs/nonlinear.md")["g"].item() == pytest.approx(9.81, abs=0.4)
 
 
 def test_an_exposure_with_no_column_is_asked_for():
