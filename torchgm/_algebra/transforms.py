@@ -53,12 +53,21 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def refuse_tracing() -> None:
-    """Raise under `torch.jit.trace`, `make_fx` and `torch.export`, which would keep one answer."""
-    if torch._C._is_tracing() or (
+def tracing() -> bool:
+    """Whether `torch.compile`, `torch.export`, `make_fx` or `torch.jit.trace` records this call."""
+    return torch.compiler.is_dynamo_compiling() or _recorded()
+
+
+def _recorded() -> bool:
+    return torch._C._is_tracing() or bool(
         (torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack())
         and _recording_operations()
-    ):
+    )
+
+
+def refuse_tracing() -> None:
+    """Raise under `torch.jit.trace`, `make_fx` and `torch.export`, which would keep one answer."""
+    if _recorded():
         raise NotImplementedError(
             "torchgm cannot be traced: it chooses its method from the numbers, so a trace would "
             "be right for the example alone. Call it eagerly, or under torch.compile"

@@ -17,6 +17,7 @@ from .._algebra.errors import NumericalError
 from .._algebra.transforms import anywhere, differentiated, transformed
 from . import diagnosis
 from .chain import Chain, cast
+from .channels import ChannelKernel
 from .plain import blind_spot, parallel, sequential
 from .plain.backward_forward import BackwardForward
 from .problem import (
@@ -264,6 +265,19 @@ def unrolls(engine: str, tensors: dict[str, Tensor], steps: int) -> bool:
     if suits:
         _chose("unrolled programs", "%d series of %d rows, over %d steps", series, rows, steps)
     return suits
+
+
+def fused(engine: str, task: Callable[[ChannelKernel], R]) -> R | None:
+    """`task` on the kernel for channels side by side, or None if the scan must serve."""
+    try:
+        _kernels()
+        from .compiled.unrolled import channel_launch
+
+        _chose("fused channels", "engine=%r on the CPU", engine)
+        return task(channel_launch)
+    except Unavailable as reason:
+        give_way(engine, reason)
+    return None
 
 
 def _require_digits(conditioning: Tensor, dtype: torch.dtype) -> None:

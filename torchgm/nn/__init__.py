@@ -10,6 +10,7 @@ from ._continuous_dense import LinearSDE
 from ._deep_state import DeepState
 from ._dense import LinearGaussianSSM
 from ._entrywise import Bounded, Positive, Real, Variance
+from ._kalman_layer import KalmanLayer
 from ._layers import InitialLayer, ObservationLayer, TransitionLayer
 from ._multivariate import VAR, DynamicFactor
 from ._patterns import Cycle, Level, Noise, Seasonal, Trend
@@ -34,6 +35,7 @@ __all__ = [
     "GaussianProcess",
     "InitialLayer",
     "IntegratedWiener",
+    "KalmanLayer",
     "Level",
     "LinearGaussianSSM",
     "LinearSDE",

@@ -50,7 +50,7 @@ class Slot(NamedTuple):
 class Lanes:
     """A number for each series in hand."""
 
-    def __init__(self, tracer: "Tracer", value: Any) -> None:
+    def __init__(self, tracer: "Writer", value: Any) -> None:
         self.tracer, self.value = tracer, value
 
     def _apply(self, instruction: str, *operands: Any) -> Any:
@@ -92,17 +92,64 @@ def _array(shape: tuple[int, ...], entries: list[Any]) -> Array:
     return np.array(entries, object).reshape(shape)
 
 
-class Tracer:
-    """Writes the function `run`, and `row_bytes`, which gives the size of a row of its tape."""
+class Writer:
+    """Writes the function `run`, on registers of `width` reals."""
+
+    def __init__(self, real: ir.Type, width: int) -> None:
+        self.width, self.vector, self.module = width, ir.VectorType(real, width), ir.Module()
+        run = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), "run")
+        self.builder = ir.IRBuilder(run.append_basic_block())
+
+    def _cells(self, count: int) -> list[Any]:
+        """The addresses of the table's words."""
+        return [self.builder.gep(self.builder.function.args[0], [WORD(i)]) for i in range(count)]
+
+    @contextmanager
+    def _forever(self) -> Iterator[Callable[[Any], None]]:
+        b = self.builder
+        top, end = b.append_basic_block(), b.append_basic_block()
+        b.branch(top)
+        b.position_at_end(top)
+
+        def leave_if(condition: Any) -> None:
+            rest = b.append_basic_block()
+            b.cbranch(condition, end, rest)
+            b.position_at_end(rest)
+
+        yield leave_if
+        b.branch(top)
+        b.position_at_end(end)
+
+    def after(self, t: Step, steps: int = 1) -> Step:
+        """`t + steps`."""
+        return t + steps if isinstance(t, int) else self.builder.add(t, WORD(steps))
+
+    def register(self, x: Any) -> Any:
+        """`Lanes`, or a number in every lane, as LLVM has it."""
+        return x.value if isinstance(x, Lanes) else self.vector([float(x)] * self.width)
+
+    def function(self, name: str, x: Any) -> Lanes:
+        """One of LLVM's, such as "sqrt"."""
+        name = f"llvm.{name}.v{self.width}{self.vector.element.intrinsic_name}"
+        kind = ir.FunctionType(self.vector, [self.vector])
+        callee = self.module.globals.get(name) or ir.Function(self.module, kind, name)
+        return Lanes(self, self.builder.call(callee, [self.register(x)]))
+
+    def choose(self, a: Any, comparison: str, b: Any, then: Any, otherwise: Any) -> Lanes:
+        """In each lane, `then` if the comparison holds, which it never does for NaN."""
+        a, b, then, otherwise = map(self.register, (a, b, then, otherwise))
+        holds = self.builder.fcmp_ordered(comparison, a, b)
+        return Lanes(self, self.builder.select(holds, then, otherwise))
+
+
+class Tracer(Writer):
+    """Each lane is a series. It also writes `row_bytes`, the size of a row of the tape."""
 
     def __init__(self, slots: Mapping[str, Slot], width: int) -> None:
-        self.slots, self.width, self.module = slots, width, ir.Module()
-        self.vector, self._kept = ir.VectorType(REAL, width), 0
+        super().__init__(REAL, width)
+        self.slots, self._kept, b = slots, 0, self.builder
         self._row_bytes = ir.Function(self.module, ir.FunctionType(WORD, []), "row_bytes")
-        run = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), "run")
-        self.builder = b = ir.IRBuilder(run.append_basic_block())
-        count = len(Header._fields) + len(slots) * len(Place._fields)
-        cells = [b.gep(run.args[0], [WORD(i)]) for i in range(count)]
+        cells = self._cells(len(Header._fields) + len(slots) * len(Place._fields))
         words = iter(map(b.load, cells[2:]))
         self._header = Header(*cells[:2], *(next(words) for _ in Header._fields[2:]))
         self._places = {name: Place(*(next(words) for _ in Place._fields)) for name in slots}
@@ -126,22 +173,6 @@ class Tracer:
         ir.IRBuilder(self._row_bytes.append_basic_block()).ret(WORD(8 * self.width * self._kept))
         return str(self.module)
 
-    @contextmanager
-    def _forever(self) -> Iterator[Callable[[Any], None]]:
-        b = self.builder
-        top, end = b.append_basic_block(), b.append_basic_block()
-        b.branch(top)
-        b.position_at_end(top)
-
-        def leave_if(condition: Any) -> None:
-            rest = b.append_basic_block()
-            b.cbranch(condition, end, rest)
-            b.position_at_end(rest)
-
-        yield leave_if
-        b.branch(top)
-        b.position_at_end(end)
-
     def scan(
         self, body: Callable[..., Sequence[Array]], first: int, ahead: int, *carried: Array
     ) -> list[Array]:
@@ -164,26 +195,6 @@ class Tracer:
                     for register, entry_of_x in zip(row, x.flat, strict=True):
                         register.add_incoming(self.register(entry_of_x), block)
         return state
-
-    def after(self, t: Step, steps: int = 1) -> Step:
-        """`t + steps`."""
-        return t + steps if isinstance(t, int) else self.builder.add(t, WORD(steps))
-
-    def register(self, x: Any) -> Any:
-        """`Lanes`, or a number in every lane, as LLVM has it."""
-        return x.value if isinstance(x, Lanes) else self.vector([float(x)] * self.width)
-
-    def function(self, name: str, x: Any) -> Lanes:
-        """One of LLVM's, such as "sqrt"."""
-        name, kind = f"llvm.{name}.v{self.width}f64", ir.FunctionType(self.vector, [self.vector])
-        callee = self.module.globals.get(name) or ir.Function(self.module, kind, name)
-        return Lanes(self, self.builder.call(callee, [self.register(x)]))
-
-    def choose(self, a: Any, comparison: str, b: Any, then: Any, otherwise: Any) -> Lanes:
-        """In each lane, `then` if the comparison holds, which it never does for NaN."""
-        a, b, then, otherwise = map(self.register, (a, b, then, otherwise))
-        holds = self.builder.fcmp_ordered(comparison, a, b)
-        return Lanes(self, self.builder.select(holds, then, otherwise))
 
     def _series(self, lane: Any) -> Any:
         """The last series stands in for those that its group lacks."""
