@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .arrays import diagonal, eye, hstack, matvec, pad, row_norms, vstack, widely_shared, widen
+from .devices import has_float64
 from .transforms import differentiated, forward_rule, last_derivative
 
 
@@ -43,8 +44,11 @@ def _qr_by_reflectors(A: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def with_svd(function: Callable[[Tensor], Any], A: Tensor) -> Any:
-    """A `function` that needs an SVD of `A`. MPS has none, so there the CPU computes it."""
-    if A.device.type != "mps":
+    """A `function` that needs an SVD or a QR of `A`. For MPS the CPU computes it.
+
+    MPS has no SVD, and its QR takes small columns for zero by an absolute threshold.
+    """
+    if has_float64(A.device):
         return function(A)
     return tree_map_only(Tensor, lambda x: x.to(A.device), function(A.cpu()))
 
@@ -54,13 +58,13 @@ def _signs(U: Tensor) -> Tensor:
 
 
 def _factor(Z: Tensor) -> Tensor:
-    U = torch.linalg.qr(Z.detach().mT, mode="r").R
+    U = with_svd(lambda A: torch.linalg.qr(A, mode="r").R, Z.detach().mT)
     return (_signs(U) * U).mT
 
 
 def _factors(Z: Tensor) -> tuple[Tensor, Tensor]:
-    qr = _qr_by_reflectors if Z.is_cuda else torch.linalg.qr  # MPS has no geqrf
-    V, U = qr(Z.detach().mT)
+    qr = _qr_by_reflectors if Z.is_cuda else torch.linalg.qr
+    V, U = with_svd(qr, Z.detach().mT)
     signs = _signs(U)
     return (signs * U).mT, signs * V.mT
 
@@ -187,7 +191,7 @@ def by_covariance(L: Tensor, by_L: Tensor) -> Tensor:
     units, rest = row_norms(value).unsqueeze(-1), ~regular[..., 0, 0]
     units = units.where(units > 0, 1)
     U, V_T, values = (torch.zeros_like(x) for x in (value, value, value[..., 0]))
-    U[rest], values[rest], V_T[rest] = torch.linalg.svd((value / units)[rest])
+    U[rest], values[rest], V_T[rest] = with_svd(torch.linalg.svd, (value / units)[rest])
     fitted = U.mT @ (units * by_L) @ V_T.mT * values.unsqueeze(-2)
     squares = values.square().unsqueeze(-1) + values.square().unsqueeze(-2)
     squares = squares.where(squares > (16 * torch.finfo(L.dtype).eps) ** 2, torch.inf)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .devices import FULL_PRODUCTS, autocast_devices, explain
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -26,21 +28,31 @@ def full_precision(x: Any) -> Any:
 
 
 def as_written(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep autocast and `torch.compile` out of a public function.
+    """Keep autocast, TF32 and `torch.compile` out of a public function, and say what MPS lacks.
 
-    The one would round its products, and the other would unroll its time loops.
+    The first two would round its products, and the last would unroll its time loops.
     """
+
+    def unrounded(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            if not FULL_PRODUCTS.needed():
+                return function(*args, **kwargs)
+            with FULL_PRODUCTS:
+                return function(*args, **kwargs)
+        except (TypeError, NotImplementedError) as error:
+            explain(error)
+            raise
+
     # Made on first use: importing the compiler takes seconds.
-    uncompiled = torch._disable_dynamo(function)
+    uncompiled = torch._disable_dynamo(unrounded)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        run: Callable[..., R] = uncompiled if "torch._dynamo" in sys.modules else function
+        run: Callable[..., R] = uncompiled if "torch._dynamo" in sys.modules else unrounded
         if not autocasting():
             return run(*args, **kwargs)
-        accelerator = torch.accelerator.current_accelerator()
         with ExitStack() as stack:
-            for device in ["cpu"] if accelerator is None else ["cpu", accelerator.type]:
+            for device in autocast_devices():
                 stack.enter_context(torch.autocast(device, enabled=False))
             named = {name: full_precision(value) for name, value in kwargs.items()}
             return run(*map(full_precision, args), **named)

@@ -13,6 +13,7 @@ from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from .._algebra.devices import has_float64
 from .._algebra.errors import NumericalError
 from .._algebra.transforms import anywhere, differentiated, transformed
 from . import diagnosis
@@ -115,7 +116,7 @@ class Request(NamedTuple):
     def widened(self) -> "Request | None":
         """The same in float64, or None if it is already, or the device has no float64."""
         y = self.problem.y
-        if y.dtype == torch.float64 or y.device.type == "mps":
+        if y.dtype == torch.float64 or not has_float64(y.device):
             return None
         return self._replace(problem=cast(self.problem, torch.float64))
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchgm._algebra.devices import explained, recurrent_gradients
 from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import warn
 from torchgm._fitting.abilities import shape_for
@@ -21,6 +22,7 @@ class ConvergenceWarning(UserWarning):
 
 
 @torch.inference_mode(False)
+@explained()
 def fit(
     model: nn.Module,
     data: Any,
@@ -65,7 +67,8 @@ def fit(
         sample = Sample(fitted.double(), *arguments(fitted, panel))
         if not warm:
             fitted.initialize(sample.y, inputs=sample.inputs, dt=sample.dt)
-        ending = maximise(sample, max_steps=max_steps, tolerance=tolerance, warm=warm)
+        with recurrent_gradients(model):
+            ending = maximise(sample, max_steps=max_steps, tolerance=tolerance, warm=warm)
     finally:
         for module, mode in modes:
             module.training = mode

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgm._algebra.devices import require_float64
 from torchgm._algebra.errors import NumericalError
 from torchgm._algebra.gaussian import Gaussian
 from torchgm._data import Panel
@@ -26,6 +27,7 @@ _USUAL_STATES = 16  # where a model does not say
 def arguments(model: StateSpaceModel, panel: Panel) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """`y`, `inputs` and `dt`, in the model's dtype and on its device."""
     like = next(model.parameters(), panel.values)
+    require_float64(like.device)  # tables and their statistics use it
     inputs = None if panel.inputs is None else panel.inputs.to(like)
     return panel.values.to(like), inputs, panel.dt.to(like) if model.continuous_time else None
 

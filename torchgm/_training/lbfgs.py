@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgm._algebra.devices import recurrent_gradients
 from torchgm._algebra.errors import NumericalError
 from torchgm._fitting.lbfgs import LBFGS
 from torchgm._fitting.search import Search
@@ -49,7 +50,8 @@ class LBFGSLearner(Learner):
         optimizer: Any = self.optimizers()
         self._values = 0
         try:
-            loss = optimizer.step(lambda: self._evaluate(batch, optimizer.optimizer))
+            with recurrent_gradients(self.model):
+                loss = optimizer.step(lambda: self._evaluate(batch, optimizer.optimizer))
         except NumericalError:
             return self._fail()
         self._close(float(loss.sum()), *self._sum([self._values]))

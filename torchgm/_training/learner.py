@@ -92,11 +92,15 @@ class Learner(LikelihoodModule):
 
     def on_validation_start(self) -> None:
         # The same draws each time, so that a bound's noise does not choose the best epoch.
-        self._random_state = torch.get_rng_state()
+        self._random_states: list[Any] = [(torch, (), torch.get_rng_state())]
+        if self.device.type != "cpu":
+            backend = getattr(torch, self.device.type)
+            self._random_states += [(backend, (self.device,), backend.get_rng_state(self.device))]
         torch.manual_seed(mix(self.seed, self.global_rank + 1))
 
     def on_validation_end(self) -> None:
-        torch.set_rng_state(self._random_state)
+        for backend, device, state in self._random_states:
+            backend.set_rng_state(state, *device)
         metrics = self.trainer.callback_metrics
         loss = float(metrics.get("val_loss", metrics.get("val_loss/dataloader_idx_0", math.nan)))
         if self.trainer.sanity_checking or not math.isfinite(loss):
@@ -146,7 +150,9 @@ class Learner(LikelihoodModule):
         """Take note of an epoch's loss."""
         self._loss = total / max(values, 1) if self._per_value else total
         # For the user's callbacks. `Saving` gives it to the loggers.
-        self.trainer.callback_metrics["loss"] = torch.tensor(self._loss, dtype=torch.float64)
+        self.trainer.callback_metrics["loss"] = torch.tensor(
+            self._loss, dtype=torch.float64, device="cpu"
+        )
 
     def _score(self, batch: Any, index: int, which: int = 0) -> tuple[Tensor, int, int]:
         """A failure gives NaN, so that every process takes its part in the step that shows it."""

@@ -64,7 +64,7 @@ def _padded(part: Any, y: Tensor, own: int, length: int) -> Any:
         return [_padded(x, y, own, length) for x in part]
     if not isinstance(part, Tensor) or part.shape[1:2] != (own,):
         return part
-    longer = part[:, torch.arange(length).clamp(max=own - 1)]
+    longer = part[:, torch.arange(length, device=part.device).clamp(max=own - 1)]
     if part is y:
         longer = longer if y.is_floating_point() else longer.to(torch.get_default_dtype())
         longer[:, own:] = torch.nan

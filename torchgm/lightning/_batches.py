@@ -1,6 +1,9 @@
 """Which items each process takes at each step."""
 
+import itertools
 import math
+import multiprocessing
+import random
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -19,6 +22,10 @@ _TABULATED = 1 << 24
 def mix(*numbers: int) -> int:
     """A seed that depends on each of `numbers`."""
     return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+def _generator(*numbers: int) -> torch.Generator:
+    return torch.Generator().manual_seed(mix(*numbers))
 
 
 class Shard(NamedTuple):
@@ -42,6 +49,8 @@ class Batches:
     Attributes:
         shard: That of the batch last given out.
     """
+
+    _workers: Any = None
 
     def __init__(
         self,
@@ -71,12 +80,9 @@ class Batches:
         reader = _Reader(self.dataset)
         batches: Any = (reader[shard.items] for shard in self.shards(*plan))
         if self.num_workers:
-            batches = DataLoader(
-                reader,
-                batch_size=None,
-                sampler=(shard.items for shard in self.shards(*plan)),
-                num_workers=self.num_workers,
-                generator=torch.Generator().manual_seed(mix(self.seed or 0, epoch, rank, 0)),
+            seeds = (mix(self.seed or 0, epoch, rank, n) for n in itertools.count(self._done))
+            batches = self._by_workers(
+                zip((x.items for x in self.shards(*plan)), seeds, strict=False)
             )
         for shard, batch in zip(self.shards(*plan), batches, strict=True):
             self.shard, self._done = shard, self._done + 1
@@ -109,6 +115,30 @@ class Batches:
     def load_state_dict(self, state: dict[str, int]) -> None:
         self._epoch, self._done, self._resumed = state["epoch"], state["done"], True
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_workers": None}
+
+    def _by_workers(self, orders: Iterator[tuple[np.ndarray, int]]) -> Iterator[Any]:
+        """Workers stay from one epoch to the next, as it takes seconds to start one without fork.
+
+        With fork, a user's Dataset gets new ones, which see any change made to it in between.
+        """
+        if self._workers is None:
+            usual = (
+                multiprocessing.get_start_method(True) or multiprocessing.get_all_start_methods()[0]
+            )
+            self._workers = DataLoader(
+                _SeededReader(self.dataset),
+                batch_size=None,
+                sampler=_Orders(),
+                num_workers=self.num_workers,
+                persistent_workers=usual != "fork" or isinstance(self.dataset, Windows),
+                generator=_generator(0),  # so that torch's own is left alone
+            )
+        self._workers.sampler.orders = orders
+        with torch.device("cpu"):  # whatever the default device
+            return iter(self._workers)
+
     def _place(self) -> tuple[int, int]:
         if self.trainer is not None:
             return self.trainer.global_rank, self.trainer.world_size
@@ -121,11 +151,11 @@ class Batches:
         count = len(self.dataset)
         if self.seed is None or len(self) == 1:
             return lambda places: places
-        generator = torch.Generator().manual_seed(mix(self.seed, epoch))
+        drawn: Any = {"generator": _generator(self.seed, epoch), "device": "cpu"}
         if count <= _TABULATED:
-            return torch.randperm(count, generator=generator).numpy().__getitem__
+            return torch.randperm(count, **drawn).numpy().__getitem__
         # Steps of a length that shares no factor with the count visit each item once.
-        step, first = torch.randint(count // 4, count // 2, (2,), generator=generator).tolist()
+        step, first = torch.randint(count // 4, count // 2, (2,), **drawn).tolist()
         while math.gcd(step, count) > 1:
             step += 1
         return lambda places: np.array([(first + step * x) % count for x in places.tolist()])
@@ -141,6 +171,25 @@ class _Reader(Dataset):
         if isinstance(self.dataset, Windows):
             return self.dataset.take(items)
         return collate([self.dataset[item] for item in items.tolist()])
+
+
+class _SeededReader(_Reader):
+    """For a worker. A Dataset's random draws depend on the batch, and not on what came before."""
+
+    def __getitem__(self, order: Any) -> Any:
+        items, seed = order
+        for reseed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
+            reseed(seed)
+        return super().__getitem__(items)
+
+
+class _Orders:
+    """A sampler, which is handed each epoch's batches."""
+
+    orders: Iterator[Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.orders
 
 
 def num_counted(loader: Any, index: int) -> int | None:

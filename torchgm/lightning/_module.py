@@ -6,10 +6,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.strategies import ParallelStrategy
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from torchgm._algebra.devices import explained
 from torchgm.nn import StateSpaceModel
 
 from ._arguments import call, cast, leading_sample
@@ -105,6 +107,10 @@ class LikelihoodModule(pl.LightningModule):
             self._divisor = self._first_divisor()
         return total * self._world_size / self._divisor  # DDP takes the mean of the gradients
 
+    def backward(self, *args: Any, **kwargs: Any) -> None:
+        with explained():
+            super().backward(*args, **kwargs)
+
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Settle the divisor, now that all the accumulated batches are known."""
         rest = self._values_in_step() / (self._divisor * self.trainer.accumulate_grad_batches)
@@ -158,8 +164,9 @@ class LikelihoodModule(pl.LightningModule):
     def _report(self, name: str, total: Tensor, values: int) -> None:
         if self._trainer is None:
             return
-        place = self.device if self._world_size > 1 else "cpu"
-        mean = total.detach().to(place, torch.float64) / max(values, 1)
+        # NCCL reduces nothing on the CPU, even for one process. MPS cannot copy and cast at once.
+        shared = isinstance(self.trainer.strategy, ParallelStrategy)
+        mean = (total if shared else total.cpu()).detach().double() / max(values, 1)
         # Lightning averages the weights over processes as integers, so they must divide evenly.
         self._log_mean(name, mean, values * self._world_size)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler, RandomSampler, Subset
 
+from torchgm._algebra.devices import explained
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._traits import traits_of
 
@@ -45,7 +46,9 @@ def series_in(loader: Any) -> Tensor | None:
     if isinstance(loader, Batches):
         items = torch.from_numpy(loader.shard.items)
         part = loader.dataset
-        return torch.tensor(part.indices)[items] if isinstance(part, Subset) else items
+        if isinstance(part, Subset):
+            return torch.tensor(part.indices, device="cpu")[items]
+        return items
     if isinstance(getattr(loader, "sampler", None), RandomSampler | DistributedSampler):
         raise ValueError(
             "this model has parameters for each series, and a DataLoader that shuffles or shards "
@@ -56,7 +59,7 @@ def series_in(loader: Any) -> Tensor | None:
 
 def _for_series(model: StateSpaceModel, rows: Tensor | None) -> Any:
     """The model with the parameters of these series, differentiable in the whole model's."""
-    if rows is None or torch.equal(rows, torch.arange(model.num_series or 0)):
+    if rows is None or torch.equal(rows, torch.arange(model.num_series or 0, device="cpu")):
         return model
     if int(rows.max()) >= (model.num_series or 0):
         raise ValueError(f"the model has num_series={model.num_series}, and the data have more")
@@ -66,7 +69,8 @@ def _for_series(model: StateSpaceModel, rows: Tensor | None) -> Any:
 
 
 def _evaluate(function: Any, batch: Any, model: Any) -> tuple[Tensor, Tensor]:
-    y, value = observed(batch), call(function, batch)
+    with explained():
+        y, value = observed(batch), call(function, batch)
     if isinstance(model, StateSpaceModel) and y.ndim == 2:
         y, value = y[None], value[None]  # one series, without an axis for the batch
     if not (isinstance(value, Tensor) and value.ndim and value.shape == y.shape[: value.ndim]):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.arrays import cat, widen
+from .._algebra.devices import explained
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import anywhere
@@ -160,6 +161,7 @@ class Additive(StateSpaceModel, as_declared=True):
         return GaussMarkov(initial, transition, observation), blocks
 
     @torch.no_grad()
+    @explained()
     def initialize(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Self:

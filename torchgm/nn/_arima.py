@@ -245,6 +245,7 @@ class ARIMA(Additive, as_declared=True):
         """Without gaps it is that of the differences, which need no flat states."""
         arma = self._modules["arma"]
         own = self._as_declared and getattr(arma, "_as_declared", False)
+        own = own and "holidays" not in self._modules  # whose effects are states
         if not (own and isinstance(arma, _Integrated) and _unbroken(y, sum(arma.lags))):
             return super()._log_likelihood(y, inputs, dt)
         changes = y

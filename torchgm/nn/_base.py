@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._algebra.devices import explained
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._inference.prediction import Forecast
@@ -111,6 +112,7 @@ class StateSpaceModel(Declared):
         return scale.log_likelihood(self._log_likelihood(z, inputs, dt), z)
 
     @torch.no_grad()
+    @explained()
     def initialize(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Self:

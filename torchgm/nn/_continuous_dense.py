@@ -66,7 +66,7 @@ class _Dynamics(Component, as_declared=True):
     def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
         drift, diffusion = self.drift(), self.diffusion()
         Phi, Q_sqrt = transitions(lambda steps: discretize(drift, diffusion, steps), dt, drift)
-        slowest = -torch.linalg.eigvals(drift.detach()).real.amax(-1)
+        slowest = -torch.linalg.eigvals(drift.detach().cpu()).real.amax(-1).to(drift.device)
         if anywhere(slowest <= 0):
             raise NumericalError(
                 "a mode of sde.drift has stopped decaying: it has no stationary law"

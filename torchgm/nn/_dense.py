@@ -148,7 +148,8 @@ class LinearGaussianSSM(StateSpaceModel, as_declared=True):
         if not self._settles:
             return torch.zeros_like(push)
         shortfall = self.transition.matrix.value - eye(self.state_dim, push)
-        return torch.linalg.solve_ex(shortfall, push[..., None]).result[..., 0]
+        inverse = torch.linalg.inv_ex(shortfall).inverse  # MPS cannot differentiate `solve`
+        return matvec(inverse, push)
 
     def _pull_on_observation(self, centre: Tensor) -> Tensor:
         through_states = matvec(self.observation.matrix.value, self._pull_on_start(centre))

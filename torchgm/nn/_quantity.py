@@ -216,6 +216,8 @@ def raw_for(quantity: Quantity, value: Tensor | float) -> Tensor:
 
 def _as_float64(value: Any, name: str) -> Tensor:
     def plain(x: Any) -> Any:
+        if isinstance(x, Tensor):
+            return x.cpu()  # MPS cannot copy and cast at once
         if isinstance(x, Sequence) and not isinstance(x, str):
             return [plain(item) for item in x]
         return math.nan if x is None else x

@@ -66,7 +66,7 @@ def length(y: Tensor) -> Tensor:
 
 def shifted(y: Tensor, lag: int) -> Tensor:
     """The values `lag` steps earlier."""
-    return pad(y, (0, 0, lag, 0), value=torch.nan)[..., : y.shape[-2], :]
+    return pad(y, (0, 0, min(lag, y.shape[-2]), 0), value=torch.nan)[..., : y.shape[-2], :]
 
 
 def differenced(y: Tensor, lags: Iterable[int]) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._algebra.arrays import broadcast, eye
+from ..._algebra.devices import has_float64
 from ..._algebra.gaussian import Flat, Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines import diagnosis
@@ -91,7 +92,7 @@ class ModeProblem:
         diagnosis.check_finite(checked.problem)
         self.frame, self.dtype, self.batch = frame, y.dtype, checked.batch
         self.tracked = any(x is not None and x.requires_grad for x in checked.problem)
-        y = checked.problem.y.to(y.dtype if y.device.type == "mps" else torch.float64)
+        y = checked.problem.y.to(torch.float64 if has_float64(y.device) else y.dtype)
         self.y, self.rounding = y, torch.finfo(y.dtype).eps
         self.initial = proper_form(frame.initial, y)
         self.transition: Any = self._widen("transition", transition)

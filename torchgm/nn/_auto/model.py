@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._algebra.devices import explained
 from ..._algebra.gaussian import Gaussian
 from ..._inference.prediction import Forecast
 from .._additive import Additive
@@ -93,6 +94,7 @@ class Auto(StateSpaceModel, as_declared=True):
         raise TypeError("Auto combines several laws: each of its `candidates` has a distribution")
 
     @torch.no_grad()
+    @explained()
     def initialize(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Self:
@@ -172,6 +174,7 @@ class Auto(StateSpaceModel, as_declared=True):
     def _window(self) -> int:
         return max(_WINDOW, round(_CYCLES * max(self.periods, default=0)))
 
+    @explained()
     def _history(self, y: Tensor, inputs: Tensor | None, horizon: int = 0) -> History:
         check_data(self, y)
         if y.isinf().any():
