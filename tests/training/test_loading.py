@@ -72,8 +72,8 @@ def test_format_2_opens_and_resumes():
 
 
 def test_what_is_no_checkpoint_of_ours_is_refused():
-    with pytest.raises(ValueError, match="format 3.*upgrade torchgm"):
-        gm.load(altered(lambda content: content.update(format_version=3)))
+    with pytest.raises(ValueError, match="format 4.*upgrade torchgm"):
+        gm.load(altered(lambda content: content.update(format_version=4)))
     with pytest.raises(ValueError, match="only tensors and plain values"):
         gm.load(altered(lambda content: content.update(extra=Path("x"))))
     with pytest.raises(ValueError, match="not a torchgm checkpoint"):

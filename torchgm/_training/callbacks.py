@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,8 +15,9 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import Timer
 
 from torchgm._fitting.stopping import Stop
+from torchgm._training import requeue
 from torchgm._training.checkpoint import write_checkpoint
-from torchgm._training.outputs import clear
+from torchgm._training.outputs import earlier_results
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -104,20 +106,31 @@ class Saving(pl.Callback):
 
     Args:
         header: The sections of the checkpoint that training does not change.
+        note: Where to say, for a job that Slurm starts again, that this folder has its checkpoint.
     """
 
-    def __init__(self, folder: Path, header: dict[str, Any], seconds: float) -> None:
-        self.folder, self.header, self.seconds = folder, header, seconds
+    def __init__(
+        self, folder: Path, header: dict[str, Any], seconds: float, note: Path | None
+    ) -> None:
+        self.folder, self.header, self.seconds, self.note = folder, header, seconds, note
         self._logged = 0  # a resumed run logs its past again, since loggers start afresh
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
         if trainer.is_global_zero:
-            clear(self.folder)
-        self._save(trainer, learner)
+            # A resumed run that has nothing left to do keeps the model that its results are of.
+            same = learner.finished and learner.losses
+            displaced = [] if same else earlier_results(self.folder)
+            write_checkpoint(self.folder, self.header | learner.sections, displaced)
+            requeue.leave(self.note, self.folder)
+        self._log(trainer, learner)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, learner: Any) -> None:
         if time.monotonic() - self._saved_at >= self.seconds:
-            self._save(trainer, learner)
+            try:
+                self._save(trainer, learner)
+            except PermissionError as error:  # on Windows, while another program has it open
+                warnings.warn(f"a checkpoint was skipped: {error}", stacklevel=1)
+                self._saved_at = time.monotonic()
 
     def on_train_end(self, trainer: pl.Trainer, learner: Any) -> None:
         self._save(trainer, learner)
@@ -129,6 +142,10 @@ class Saving(pl.Callback):
     def _save(self, trainer: pl.Trainer, learner: Any) -> None:
         if trainer.is_global_zero:
             write_checkpoint(self.folder, self.header | learner.sections)
+        self._log(trainer, learner)
+
+    def _log(self, trainer: pl.Trainer, learner: Any) -> None:
+        if trainer.is_global_zero:
             for logger in trainer.loggers:
                 for epoch, loss in enumerate(learner.losses[self._logged :], self._logged + 1):
                     if not math.isnan(loss):

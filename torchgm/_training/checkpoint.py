@@ -1,32 +1,19 @@
 """The file that holds a run: tensors and plain values only, under a format version."""
 
+import io
 import os
 import pickle
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-FORMAT = 2
+from torchgm._training import disk
+
+FORMAT = 3  # which may have `reading` in its data, and is otherwise as 2
 FILE_NAME = "checkpoint.pt"
 _SECTIONS = ("settings", "data", "model", "state_dict", "training")
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A file to write beside `path`, which takes its place only once it is whole and on disk."""
-    partial = path.with_name(f".partial-{path.name}")
-    partial.unlink(missing_ok=True)  # left by a kill, or a link to some other file
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def progress(
@@ -54,10 +41,18 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"format_version": 2, "settings": settings, "training": training}
 
 
-def write_checkpoint(folder: Path, sections: dict[str, Any]) -> None:
-    """Save a run in `folder`. A crash at any point leaves the checkpoint before it intact."""
-    with atomic(folder / FILE_NAME) as partial, partial.open("wb") as file:
-        torch.save({"format_version": FORMAT, **sections}, file)
+def write_checkpoint(folder: Path, sections: dict[str, Any], displaced: Sequence[str] = ()) -> None:
+    """Save a run in `folder`. A crash at any point leaves the checkpoint before it intact.
+
+    Args:
+        displaced: Results of that checkpoint, which are set aside with it.
+    """
+    content = io.BytesIO()  # torch's writer would hide a full disk behind an error of its own
+    torch.save({"format_version": FORMAT, **sections}, content)
+    with disk.Draft(folder) as draft:
+        draft.write(FILE_NAME, lambda path: path.write_bytes(content.getbuffer()))
+        disk.set_aside(folder, displaced, copied=FILE_NAME)
+        draft.publish()
 
 
 def find_checkpoint(run: str | os.PathLike[str]) -> Path:
@@ -75,7 +70,7 @@ def find_checkpoint(run: str | os.PathLike[str]) -> Path:
 def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
     """The sections of a run's checkpoint, on the CPU. No code in the file is run."""
     path = find_checkpoint(run)
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as file:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError as error:
@@ -90,6 +85,6 @@ def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has checkpoint format {version}, and this torchgm reads up to {FORMAT}: "
             "upgrade torchgm"
         )
-    if version not in (1, FORMAT) or any(section not in content for section in _SECTIONS):
+    if version not in (1, 2, FORMAT) or any(section not in content for section in _SECTIONS):
         raise ValueError(f"{path} is not a torchgm checkpoint")
     return _from_format_1(content) if version == 1 else content

@@ -10,7 +10,7 @@ from torchgm._fitting.abilities import METHODS, Wrapped, unwrapped
 from torchgm._fitting.report import brief_dict
 from torchgm._fitting.stopping import Ending, Stop
 from torchgm._forecasting.result import report_kind
-from torchgm._training import outputs, sources
+from torchgm._training import disk, outputs, requeue, sources
 from torchgm._training.blueprint import require_trust, targets
 from torchgm._training.checkpoint import FILE_NAME, progress, read_checkpoint, write_checkpoint
 from torchgm._training.processes import writes_outputs
@@ -21,11 +21,20 @@ from torchgm.nn import Auto
 
 Summary = dict[str, Any]
 
+_LOGS = ("metrics.csv", "hparams.yaml")  # which Lightning's loggers wipe as they start
+
 
 def train(
-    settings: Settings, folder: Path, resumed: dict[str, Any] | None = None
+    settings: Settings,
+    folder: Path,
+    resumed: dict[str, Any] | None = None,
+    note: Path | None = None,
 ) -> Summary | None:
-    """Fit, or go on with the `resumed` checkpoint. Only the first process returns the summary."""
+    """Fit, or go on with the `resumed` checkpoint. Only the first process returns the summary.
+
+    Args:
+        note: From `requeue.note_for`.
+    """
     check_training(settings)
     first = writes_outputs()
     config = resumed["model"] if resumed else settings["model"]
@@ -39,6 +48,11 @@ def train(
         check_auto(settings, table)
         method = "auto"
     header = _header(settings, job.blueprint, job.record)
+    if earlier := requeue.checkpoint_for(note, header):
+        resumed = earlier
+        if first:
+            epochs = len(earlier["training"]["losses"])
+            print(f"Slurm restarted this job, which goes on after epoch {epochs}.\n")
     if resumed and resumed["data"]["sha256"] != header["data"]["sha256"]:
         source = job.whole.source if isinstance(job, TableRun) else "the data"
         raise DataError(f"{source} has changed since this run began: start a new run")
@@ -49,7 +63,7 @@ def train(
     if table and "forecast" not in omitted:
         outputs.choose_horizon(settings, job.whole)
     if brief_dict(model, Ending())["num_free_parameters"]:
-        from torchgm._training import batches, launch  # Lightning takes long to import
+        from torchgm._training import batches, callbacks, launch  # Lightning takes long to import
 
         data = job.datamodule()
         if first and job.tensors is None:
@@ -57,15 +71,16 @@ def train(
         if first:
             outputs.announce(omitted)
         saved = resumed and resumed["training"]
-        launch.optimise(method, model, data, job.tensors, settings, folder, header, saved)
+        saving = callbacks.Saving(folder, header, settings["checkpoint_seconds"], note)
+        with disk.advising(folder), disk.restoring(folder / "logs", _LOGS if first else ()):
+            launch.optimise(method, model, data, job.tensors, settings, saving, saved)
     elif job.tensors is None:
         raise ValueError(f"this {type(model).__name__} has no parameters to train")
     elif first:
-        outputs.clear(folder)
-        write_checkpoint(
-            folder, header | progress(dict(model.state_dict()), [], [Stop.CONVERGED], [0])
-        )
-    return _report(settings, folder, trusted, job) if first else None
+        sections = header | progress(dict(model.state_dict()), [], [Stop.CONVERGED], [0])
+        write_checkpoint(folder, sections, [] if resumed else outputs.earlier_results(folder))
+    with disk.advising(folder):
+        return _report(settings, folder, trusted, job) if first else None
 
 
 def predict(settings: Settings, run: Run, folder: Path) -> Summary:
@@ -97,7 +112,6 @@ def predict(settings: Settings, run: Run, folder: Path) -> Summary:
     if (folder / FILE_NAME).exists():
         raise ValueError(f"{outputs.shown(folder)} holds a run: set another hydra.run.dir=")
     outputs.protect(run.settings["data"]["path"] if source is None else data["path"], folder)
-    outputs.clear(folder)
     return outputs.write_results(folder, settings, run._blueprint, report, report)
 
 

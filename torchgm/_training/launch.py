@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import warnings
@@ -15,10 +16,12 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.trainer.connectors.checkpoint_connector import _CheckpointConnector
 from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import nn
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
+from torchgm._algebra.devices import DeviceError, has_float64
 from torchgm._training import callbacks
 from torchgm._training.adam import AdamLearner
 from torchgm._training.auto import AutoLearner
@@ -36,6 +39,7 @@ from torchgm.lightning import LikelihoodModule, SeriesDataModule
 from torchgm.nn._checks import as_list
 
 _LEARNERS = {"lbfgs": LBFGSLearner, "adam": AdamLearner, "auto": AutoLearner}
+_ON_CPU = "trainer.accelerator=cpu"
 # On one machine, Gloo need not go by the host's name, which may not resolve.
 _LOOPBACK = {"linux": "lo", "darwin": "lo0"}
 
@@ -46,15 +50,15 @@ def optimise(
     data: pl.LightningDataModule,
     tensors: tuple[Any, ...] | None,
     settings: Settings,
-    folder: Path,
-    header: dict[str, Any],
+    saving: callbacks.Saving,
     saved: dict[str, Any] | None,
 ) -> None:
-    """Train. The result is the checkpoint in `folder`, whoever wrote it. See `Learner`."""
+    """Train. The result is the checkpoint of `saving`, whoever wrote it. See `Learner`."""
     _hush()
     learner = _LEARNERS[method](model, settings, tensors, saved)
-    saving = callbacks.Saving(folder, header, settings["checkpoint_seconds"])
+    folder = saving.folder
     trainer = _trainer(settings, folder, [callbacks.Stopping(), saving])
+    _check_device(trainer.strategy.root_device, method, settings)
     epochs: Any = trainer.fit_loop.epoch_progress.current  # which loaders and callbacks go by
     epochs.ready = epochs.started = epochs.processed = epochs.completed = len(learner.losses)
     if trainer.world_size == 1 and not writes_outputs():
@@ -66,12 +70,15 @@ def optimise(
         if trainer.world_size > 1 and not launched_outside():
             callbacks.on_signal(_stop_workers)
         try:
-            # Under Slurm, Lightning opens any checkpoint of its own that is in the folder.
             trainer.fit(learner, datamodule=data, weights_only=True)
+        except DeviceError as error:
+            raise ValueError(f"{str(error).partition('. ')[0]}: use {_ON_CPU}") from error
         except MisconfigurationException as error:
             raise ValueError(f"trainer: {error}") from error
         except ProcessRaisedException as error:
             kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
+            if kind.endswith("OSError") and (code := re.match(r"\[Errno (\d+)\] (.*)", message)):
+                raise OSError(int(code[1]), code[2]) from error
             if kind.endswith(("ValueError", "DataError", "NumericalError", "OSError")):
                 raise ValueError(message) from error
             raise
@@ -84,6 +91,14 @@ def optimise(
             if error.exit_code in (130, -signal.SIGINT, -signal.SIGTERM):
                 raise KeyboardInterrupt from None
             raise OSError(f"{error}. To go on, run again with resume={folder}") from error
+
+
+def _check_device(device: torch.device, method: str, settings: Settings) -> None:
+    if not has_float64(device) and (
+        method == "auto" or settings["trainer"]["precision"] == "64-true"
+    ):
+        other = ", or trainer.precision=32-true" * (method != "auto")
+        raise ValueError(f"this needs float64, which {device.type} lacks: use {_ON_CPU}{other}")
 
 
 def test(
@@ -102,7 +117,7 @@ def test(
     alone = {"devices": 1, "plugins": [LightningEnvironment()], "default_root_dir": folder}
     torch.manual_seed(settings["seed"])
     module = LikelihoodModule(model)
-    results = pl.Trainer(**options, **quiet, **alone).test(module, datamodule=data, verbose=False)  # type: ignore[arg-type]
+    results = _new_trainer(options | quiet | alone).test(module, datamodule=data, verbose=False)
     return {name: value for result in results for name, value in result.items()}
 
 
@@ -134,10 +149,22 @@ def _trainer(settings: Settings, folder: Path, ours: list[pl.Callback]) -> pl.Tr
         options["plugins"] = [*as_list(options.get("plugins") or []), LightningEnvironment()]
     else:
         check_slurm(options["devices"], options["num_nodes"])
+    return _new_trainer(options)
+
+
+def _new_trainer(options: dict[str, Any]) -> pl.Trainer:
     try:
-        return pl.Trainer(**options)
+        trainer = pl.Trainer(**options)
     except Exception as error:  # Lightning raises many types for a bad argument
         raise ValueError(f"trainer: {error}") from error
+    trainer._checkpoint_connector = _NoRestoring(trainer)
+    return trainer
+
+
+class _NoRestoring(_CheckpointConnector):
+    """Under Slurm, Lightning would go on from any `hpc_ckpt_1.ckpt` that lies in the folder."""
+
+    _hpc_resume_path = None
 
 
 class _Worker(pl.Callback):

@@ -1,8 +1,9 @@
 """The files that a command leaves in its folder."""
 
 import json
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ from torchgm._fitting.result import fit_of
 from torchgm._fitting.stopping import Ending
 from torchgm._reports.holdout import Holdout
 from torchgm._reports.summary import align, plain, skipping
-from torchgm._training import contents
-from torchgm._training.checkpoint import atomic
+from torchgm._training import contents, disk
+from torchgm._training.checkpoint import FILE_NAME
 from torchgm._training.settings import Settings, origins, quantiles
 from torchgm.nn import Structural
 
@@ -52,11 +53,9 @@ def protect(data_path: Any, folder: Path) -> None:
             )
 
 
-def clear(folder: Path) -> None:
-    """Remove an earlier run's results, so that none is taken for this one's."""
-    if (folder / SUMMARY).exists():
-        for name in RESULTS:
-            (folder / name).unlink(missing_ok=True)
+def earlier_results(folder: Path) -> list[str]:
+    """Those of a finished run in `folder`, the summary first. Without one, no file is ours."""
+    return [x for x in RESULTS if (folder / x).exists()] if (folder / SUMMARY).exists() else []
 
 
 def skipped(abilities: Abilities) -> dict[str, str]:
@@ -107,18 +106,16 @@ def write_results(
     if holdout:
         scored = whole.on(holdout.model, holdout.panel)
         summary["holdout"] = holdout.to_dict(scored.log_likelihood_after(holdout.past))
-    summary = _write_summary(folder, summary, ending, None, omitted)
     fit = fit_of(whole)
-    if "parameters" not in omitted and len(table := fitted.parameter_table(errors)):
-        with atomic(folder / "parameters.csv") as path:
-            write_csv(table.reset_index(), path)
-    for name, table in contents.tables(fit, holdout, horizon, quantiles(settings), omitted):
-        with atomic(folder / f"{name}.csv") as path:
-            write_csv(table, path)
-    if settings["plots"]:
-        _save(
-            folder, chain(contents.figures(fit, holdout, horizon, omitted), contents.curve(ending))
-        )
+    with _results(folder) as draft:
+        if "parameters" not in omitted and len(table := fitted.parameter_table(errors)):
+            draft.write("parameters.csv", partial(write_csv, table.reset_index()))
+        for name, table in contents.tables(fit, holdout, horizon, quantiles(settings), omitted):
+            draft.write(f"{name}.csv", partial(write_csv, table))
+        if settings["plots"]:
+            _save(draft, contents.figures(fit, holdout, horizon, omitted))
+            _save(draft, contents.curve(ending))
+        summary = _write_summary(draft, summary, ending, None, omitted)
     if not horizon and settings["forecast"]["horizon"] is None and "forecast" not in omitted:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")
     usual = isinstance(fitted.model, Structural) and settings["data"]["path"] is not None
@@ -141,15 +138,31 @@ def write_brief(
     summary["data"] = {
         "source": run.settings["data"].get("_target_") or run.settings["data"]["path"]
     }
-    summary = _write_summary(folder, summary, ending, test, NO_TABLE)
-    if plots:
-        _save(folder, contents.curve(ending))
+    with _results(folder) as draft:
+        if plots:
+            _save(draft, contents.curve(ending))
+        summary = _write_summary(draft, summary, ending, test, NO_TABLE)
     _sign_off(folder, NO_TABLE)
     return summary
 
 
+@contextmanager
+def _results(folder: Path) -> Iterator[disk.Draft]:
+    """Files that take the place of earlier results once all are written. The summary comes last."""
+    with disk.Draft(folder) as draft:
+        try:
+            yield draft
+        except BaseException:
+            if not earlier_results(folder):
+                draft.publish()  # those that are whole are better than none
+            raise
+        disk.set_aside(folder, earlier_results(folder))
+        draft.publish()
+    disk.discard_aside(folder, [*RESULTS, FILE_NAME])
+
+
 def _write_summary(
-    folder: Path, summary: dict[str, Any], ending: Ending | None, test: Any, omitted: Any
+    draft: disk.Draft, summary: dict[str, Any], ending: Ending | None, test: Any, omitted: Any
 ) -> dict[str, Any]:
     ending = ending or Ending()
     best = ending.best or {}
@@ -162,15 +175,13 @@ def _write_summary(
             "skipped": omitted,
         }
     )
-    with atomic(folder / SUMMARY) as path:
-        path.write_text(json.dumps(summary, indent=2) + "\n")
+    draft.write(SUMMARY, lambda path: path.write_text(json.dumps(summary, indent=2) + "\n"))
     return summary
 
 
-def _save(folder: Path, figures: Iterable[tuple[str, Any]]) -> None:
+def _save(draft: disk.Draft, figures: Iterable[tuple[str, Any]]) -> None:
     for name, figure in figures:
-        with atomic(folder / f"{name}.png") as path:
-            figure.savefig(path)
+        draft.write(f"{name}.png", figure.savefig)
 
 
 def _sign_off(folder: Path, omitted: dict[str, str]) -> None:
