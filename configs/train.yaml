@@ -20,6 +20,7 @@ forecast:
   horizon: null  # steps ahead; null chooses, 0 makes no forecast
   quantiles: [0.025, 0.1, 0.5, 0.9, 0.975]
 
+metric: null  # what a job returns to a sweeper; null is the held-out mase, else val_loss, else loss
 seed: 0
 plots: true
 standard_errors: null  # null computes them where that is quick

@@ -24,10 +24,11 @@ _TEXTS = {"data.sheet", "data.separator", "data.decimal", "data.date_format", "h
 _ROOTS = {
     *("data", "model", "optimizer", "trainer", "logger", "forecast", "seed", "plots", "run"),
     *("validation", "early_stopping", "standard_errors", "checkpoint_seconds", "resume", "trusted"),
-    *("hydra", "now", "new_folder", "python_version", "oc", ""),
+    *("metric", "hydra", "now", "new_folder", "python_version", "oc", ""),
 }
 _OTHER_CONFIGS = re.compile(r"--config-|-c[dnp]\b|\+*hydra\.searchpath")
 _REFERENCE = re.compile(r"(?<!\\)\$\{\s*([\w-]*)")
+_NETWORK_PATH = re.compile(r"\\\\[^\\]")  # Hydra would take its two backslashes for one
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
 
@@ -75,8 +76,8 @@ def quoted(text: str) -> str:
 def _quote_value(argument: str, sweeping: bool, roots: set[str]) -> str:
     prefix, _, value = argument.partition("=")
     key = prefix.lstrip("+")
-    if prefix == "data._target_":  # which the config may or may not have
-        return f"++{argument}"
+    if prefix in ("data._target_", "+metric"):  # which the config may or may not have
+        return f"++{key}={value}"
     if key not in _PATHS | _LISTS | _TEXTS or value == "null" or not is_override(argument):
         return argument
     if sweeping and (choice := re.fullmatch(r"choice\(([^=]*)\)", value)):
@@ -89,11 +90,13 @@ def _quote_value(argument: str, sweeping: bool, roots: set[str]) -> str:
             )
     if key in _PATHS and os.path.exists(value):
         return f"{prefix}={quoted(value)}"
+    if key in _PATHS and _NETWORK_PATH.match(value) and not _refers(value, roots):
+        return f"{prefix}={_quote_each(value) if sweeping else quoted(value)}"
     if _refers(value, roots):
         whole = f"{prefix}={value}"
-        if _parses(whole, sweeping):
+        if _parses(whole, sweeping) and not _NETWORK_PATH.match(value):
             return whole
-        if key in _PATHS and not sweeping:
+        if key in _PATHS and (not sweeping or _NETWORK_PATH.match(value)):
             return f"{prefix}={QuotedString(value, Quote.single).with_quotes()}"
     elif _parses(f"{prefix}={value}", sweeping) and not _is_misread(key, value, sweeping):
         words = re.compile(rf"{_QUOTED}|(?:\\.|[^,\[\]()\\])+")

@@ -1,7 +1,6 @@
 """What both commands share: running a task under Hydra, and ending a mistake in a line or two."""
 
 import atexit
-import functools
 import gc
 import io
 import itertools
@@ -10,18 +9,23 @@ import os
 import re
 import sys
 import warnings
+from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchgm._cli import sweeps
 from torchgm._training.blueprint import see_users_folder
 from torchgm._training.settings import Settings, misplaced, suggestion
 
@@ -35,31 +39,56 @@ MISTAKES = (ValueError, OSError, HydraException, OmegaConfBaseException)
 INTERRUPTED = 130
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 
+Task = Callable[[Settings, Path], sweeps.Summary | None]
 
-def run_task(name: str, arguments: list[str], task: Callable[[Settings, Path], None]) -> None:
-    """Call `task` with the settings and the folder of each job that `arguments` ask for."""
 
+def run_task(name: str, arguments: list[str], task: Task, table: bool = False) -> None:
+    """Call `task` with the settings and the folder of each job that `arguments` ask for.
+
+    It returns the job's summary. With `table`, the jobs of a sweep are compared at its end.
+    """
     mistakes: list[Exception] = []
 
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> Any:
+        """A launcher may pickle this, and call it in another process."""
+        about = HydraConfig.get()
+        folder, sweeping = Path(about.runtime.output_dir), about.mode == RunMode.MULTIRUN
+        label = f"{folder.name}: {' '.join(about.overrides.task)}"
         try:
             settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            task(_from_original_folder(settings), Path(HydraConfig.get().runtime.output_dir))
+            with _brief_warnings(), _collecting_seldom():
+                summary = task(_from_original_folder(settings), folder)
+            if summary is None:
+                return None
+            metric, outcome = settings.get("metric"), None
+            if sweeping:
+                cells = sweeps.figures(summary, metric)
+                outcome = sweeps.Outcome(about.job.num, label, summary["stop_reason"], cells)
+            return sweeps.returned(summary, metric, outcome)
         except MISTAKES as error:
-            mistakes.append(error)  # past Hydra, which would add lines of its own
+            if not sweeping:
+                return mistakes.append(error)  # past Hydra, which would add lines of its own
+            complain(error)  # and go on: one job's failure must not cost the others
+            return sweeps.Outcome(about.job.num, label, "failed", {})
 
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra shows every library's notes
-    OmegaConf.register_new_resolver("new_folder", functools.cache(_new_folder), replace=True)
+    sweeps.OUTCOMES.clear()
+    OmegaConf.register_new_resolver("new_folder", partial(_new_folder, {}), replace=True)
     before = sys.argv, os.environ.get(_FULL_ERROR, "")
     sys.argv = [sys.argv[0], *arguments]
     os.environ[_FULL_ERROR] = "1"  # so that Hydra raises its errors, and prints none
+    # From Python 3.14 on, argparse refuses the lazy help text of one of Hydra's flags.
+    lenient = mock.patch.object(ArgumentParser, "_check_help", lambda *_: None, create=True)
     try:
-        with _collecting_seldom():
+        with lenient, _collecting_seldom():
             hydra.main(str(CONFIGS), name, version_base="1.3")(job)()
     finally:
         sys.argv, os.environ[_FULL_ERROR] = before
+        if table and sweeps.OUTCOMES:
+            print("\n" + sweeps.compare(), flush=True)
     if mistakes:
         raise mistakes[0]
+    if any(outcome.ending == "failed" for outcome in sweeps.OUTCOMES.values()):
+        raise SystemExit(1)
 
 
 @contextmanager
@@ -86,20 +115,20 @@ def _from_original_folder(settings: Settings) -> Settings:
     return settings
 
 
-def _new_folder(name: str) -> str:
+def _new_folder(claimed: dict[str, str], name: str) -> str:
     """Claim `name`, or `name-2` and so on, so that runs started in one second stay apart."""
-    for number in itertools.count(1):
-        folder = Path(name if number == 1 else f"{name}-{number}")
+    numbers = itertools.count(1)
+    while name not in claimed:
+        folder = Path(name if (number := next(numbers)) == 1 else f"{name}-{number}")
         folder.parent.mkdir(parents=True, exist_ok=True)
         with suppress(FileExistsError):
             folder.mkdir()
-            break
-    return str(folder)
+            claimed[name] = str(folder)
+    return claimed[name]
 
 
 @contextmanager
-def brief_errors() -> Iterator[None]:
-    """Show warnings and mistakes without a traceback, unless HYDRA_FULL_ERROR=1."""
+def _brief_warnings() -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Any, *_: Any) -> None:
@@ -111,11 +140,19 @@ def brief_errors() -> Iterator[None]:
             seen.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra shows every library's notes
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # no name may cost a run its results
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def brief_errors() -> Iterator[None]:
+    """Show warnings and mistakes without a traceback, unless HYDRA_FULL_ERROR=1."""
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show  # type: ignore[assignment]
+        with _brief_warnings():
             yield
     except KeyboardInterrupt:
         raise SystemExit(INTERRUPTED) from None

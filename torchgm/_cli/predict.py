@@ -20,11 +20,11 @@ def main(argv: list[str] | None = None) -> None:
         run_task("predict", quote_free_text(sys.argv[1:] if argv is None else argv), _task)
 
 
-def _task(settings: Settings, folder: Path) -> None:
+def _task(settings: Settings, folder: Path) -> jobs.Summary:
     path = _newest_run() if settings["run"] is None else str(settings["run"])
     run = load(path, trusted=settings["trusted"])
     print(f"Using the {type(run.model).__name__} in {path}\n", flush=True)
-    jobs.predict(settings, run, folder)
+    return jobs.predict(settings, run, folder)
 
 
 def _newest_run() -> Path:
