@@ -17,6 +17,7 @@ date_format: null
 decimal: null
 missing: null
 flags: null
+zeros: null
 duplicates: null
 encoding: null
 separator: null

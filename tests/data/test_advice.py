@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from tests.data.misread import ADVICE
 from torchgm import _data, _reading
 from torchgm._data import DataError
 from torchgm._data.messages import for_command
@@ -85,7 +86,7 @@ CASES = {
         [*range(99)],
     ),
     "hours left out": (
-        table("date,he,y", [(DAYS[i // 24], i % 24, i) for i in range(72)]),
+        table("date,slot,y", [(DAYS[i // 24], i % 24, i) for i in range(72)]),
         {},
         "time=",
         [*range(72)],
@@ -147,7 +148,7 @@ CASES = {
         [5, 6],
     ),
     "values taken for times": ("week,name\n3,a\n9,b\n4,c\n", {}, "time=false", [3, 9, 4]),
-}
+} | ADVICE
 CONTINUOUS = {"year first", "year first, with hours", "a finer time"}
 
 # These only say that the override just given is wrong, or offer one for a file of another kind.
@@ -192,7 +193,7 @@ def refusals(tmp_path_factory):
 @pytest.mark.parametrize("kind", CASES)
 def test_advice_gives_the_right_table(refusals, kind):
     (path, error), (_, options, steps, expected) = refusals[kind], CASES[kind]
-    for step in steps.split():
+    for step in re.findall(r"\S*<.*?>|\S+", steps):
         options = options | follow(for_command(error), step)
     panel = read(path, **options)
     assert panel.regular or kind in CONTINUOUS
@@ -214,7 +215,7 @@ def follow_in_python(message, step):
 def test_advice_in_python_gives_the_right_table(refusals, kind):
     (path, error), (_, options, steps, expected) = refusals[kind], CASES[kind]
     assert not re.search(r"data\.\w+=|model=", str(error))
-    for step in steps.split():
+    for step in re.findall(r"\S*<.*?>|\S+", steps):
         assert step.partition("=")[0] in error.options
         options = options | follow_in_python(str(error), step)
     np.testing.assert_array_equal(read(path, **options).values.flatten(), expected)

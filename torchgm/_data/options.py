@@ -41,6 +41,7 @@ class Options:
     sheet: str | int | None = None
     series_in: Literal["rows", "columns"] | None = None
     flags: list[str] | None = None
+    zeros: list[str] | None = None
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
@@ -48,7 +49,7 @@ class Options:
         if unknown := [name for name in given if name not in OPTIONS]:
             raise DataError(f"no option {listing(unknown)}; there are {', '.join(OPTIONS)}")
         given = {name: value for name, value in given.items() if value is not None}
-        for name in given.keys() & {"time", "columns", "id", "inputs", "missing", "flags"}:
+        for name in given.keys() & {"time", "columns", "id", "inputs", "missing", "flags", "zeros"}:
             given[name] = [str(item) for item in _as_list(given[name])]
         if "season" in given:
             given["season"] = [_period(item) for item in _as_list(given["season"])]

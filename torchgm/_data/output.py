@@ -9,7 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Where a formula may start. Spreadsheets of other locales split a line at `;`, whatever its quotes.
+_FORMULA = re.compile(r"^(?=\s*[-=+@]|\s*[\t\r\n])|(?<=[;\t\r\n])(?=[ \"]*[-=+@])")
 _ROWS = 50_000  # that are held as text at once
 
 
@@ -60,6 +61,4 @@ def _cell(value: object) -> str:
 
 
 def _as_text(cell: object) -> object:
-    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
-        return "'" + cell
-    return cell
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell

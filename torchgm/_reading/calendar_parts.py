@@ -1,6 +1,7 @@
 """Times that are spread over several columns, such as a year and a month."""
 
 import re
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -67,12 +68,18 @@ def parts_by_content(columns: list[pd.Series]) -> int:
 
 def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[str]) -> pd.Index:
     """Dates from the columns. `named` is the part that each one's name gives, if any."""
+    if named[:2] == ["month", "day"] and "year" not in named and None not in named:
+        leap = ((whole_numbers(columns[0]) == 2) & (whole_numbers(columns[1]) == 29)).any()
+        year = pd.Series(2000 if leap else 2001, columns[0].index, name="year")
+        notes.append(f"no column gives the year, so it is taken to be {year.iloc[0]}")
+        return from_parts([year, *columns], ["year", *named], notes)
     parts = dict(zip(_units(columns, named), columns, strict=True))
     units = next((units for units in PARTS if set(units) == set(parts)), None)
     if units is None or len(units) != len(columns):
         text = (
             "{time} takes one column; a date and a time of day; a year and a quarter, month, "
-            "week or day of the year; or a year, month, day, hour and minute, in that order"
+            "week or day of the year; or a year, month, day, hour and minute, in that order. "
+            "For any others, add a {date_format} with a part for each, such as '%Y %j %H%M'"
         )
         raise DataError(say(text))
     if any(unit not in _RANGES | _LATER | {"year": 0} for unit in named):
@@ -86,13 +93,15 @@ def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[st
                 f"{first_cell(parts[unit], pd.Series(bad))} is no {unit.replace('yeard', 'd')}; "
                 "correct it or remove the row"
             )
+    if units[1] == "week":
+        return _weeks(numbers["year"].astype(int), numbers["week"].astype(int), notes)
     name = ", ".join(str(parts[unit].name) for unit in units)
     year, second, *rest = (
         pd.Series(values.astype(int), columns[0].index, name=name) for values in numbers.values()
     )
     text = year.astype(STRING) + "-"
-    text += {"quarter": "q", "week": "w"}.get(units[1], "") + second.astype(STRING).str.zfill(
-        2 - (units[1] == "quarter")
+    text += (
+        "q" + second.astype(STRING) if units[1] == "quarter" else second.astype(STRING).str.zfill(2)
     )
     if units[1] == "yearday":
         dates = parse_dates(text, Options(date_format="%Y-%j"), [])
@@ -102,6 +111,23 @@ def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[st
     for part, unit in zip(rest, ("h", "m"), strict=False):
         dates += pd.TimedeltaIndex(part.to_numpy().astype(f"timedelta64[{unit}]"))
     return dates
+
+
+def _weeks(years: np.ndarray, weeks: np.ndarray, notes: list[str]) -> pd.DatetimeIndex:
+    """Mondays of ISO's weeks, or consecutive ones where other years than ISO's have a week 53."""
+    starts = np.append(True, (np.diff(years) != 0) | (np.diff(weeks) != 0))
+    y, w = years[starts], weeks[starts]
+    # The last week of a year may be listed under the next, in which it ends.
+    early = np.zeros(len(y), bool)
+    early[1:-1] = (w[1:-1] >= 52) & (w[2:] == 1) & (y[:-2] < y[1:-1]) & (y[1:-1] == y[2:])
+    years = years - early[starts.cumsum() - 1]
+    span = np.arange(years.min(), years.max() + 2)
+    firsts = np.array([date.fromisocalendar(min(x, 9999), 1, 1) for x in span], "datetime64[D]")
+    long = np.isin(span[:-1], years[weeks == 53])
+    if (long & (np.diff(firsts).astype(int) < 53 * 7)).any():
+        notes.append("the weeks are not ISO's, so they are dated one after another from the first")
+        firsts = firsts[0] + 7 * np.append(0, np.cumsum(52 + long))
+    return pd.DatetimeIndex((firsts[years - span[0]] + 7 * (weeks - 1)).astype("datetime64[us]"))
 
 
 def _units(columns: list[pd.Series], named: list[str | None]) -> list[str | None]:

@@ -34,6 +34,9 @@ def run_together(
 ) -> pd.Index | None:
     """The dates of a column of digits such as 20240131, if it is one."""
     text = as_plain(column)
+    if text.iloc[0][4:5] == "." and (dotted := dotted_periods(text.tolist())):
+        notes.append(f"times such as {text.iloc[0]} are read as {dotted[0].upper()}")
+        return parse_dates(pd.Series(dotted, column.index, STRING, column.name), options, notes)
     for digits, separated, units in _RUN_TOGETHER:
         if (
             unit in units
@@ -43,6 +46,20 @@ def run_together(
             dates = text.str.replace(f"^{digits}$", separated, regex=True)
             return parse_dates(dates, options, notes)
     return None
+
+
+def dotted_periods(cells: list[str]) -> list[str] | None:
+    """Months such as 2001.01, where a spreadsheet makes October 2001.1; or quarters, to 2001.4."""
+    found = [re.fullmatch(_YEAR + r"\.(0?[1-9]|1[0-2])", cell) for cell in cells]
+    pairs = [match.groups() for match in found if match]
+    parts = {part for _, part in pairs}
+    if len(pairs) < max(len(cells), 4):
+        return None
+    if parts == {"1", "2", "3", "4"} and len(set(pairs)) > 4:
+        return [f"{year}q{part}" for year, part in pairs]
+    if any(part[0] == "0" for part in parts) and not parts & set("23456789"):
+        return [f"{year}-{part:0<2}" for year, part in pairs]
+    return [f"{year}-{part:0>2}" for year, part in pairs] if {"9", "10"} <= parts else None
 
 
 def looks_run_together(column: pd.Series) -> bool:

@@ -20,7 +20,18 @@ _MONTHS = [
     "jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out", "nov",
     "dec|dez|déc|dic",
 ]  # fmt: skip
-_NAME = rf"(?P<name>(?:{'|'.join(_MONTHS)})[^\W\d]{{0,7}})\.?"
+# A date has a whole name, or its start: "Market 10" is none. The last line is of other languages.
+_FULL = """
+    january february march april may june july august september october november december januar
+    jänner februar märz maerz mrz mai juni juli oktober dezember janvier février fevrier mars avril
+    juin juillet août aout septembre octobre novembre décembre decembre enero febrero marzo abril
+    mayo junio julio agosto septiembre setiembre octubre noviembre diciembre gennaio febbraio aprile
+    maggio giugno luglio settembre ottobre dicembre janeiro fevereiro março marco maio junho julho
+    setembro outubro novembro dezembro januari februari maart mrt mei augustus
+    marts maret augusti januarie februarie martie aprilie septembrie octombrie decembrie
+"""
+_STARTS = {name[:size] for name in _FULL.split() for size in range(3, len(name) + 1)} - {"jui"}
+_NAME = rf"(?P<name>{'|'.join(sorted(_STARTS, key=len, reverse=True))})\.?"
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"'?(?P<year>\d{4}|\d{2})"
 _MONTH, _DAY = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
 _GAP = r"(?: de |[-/., ]{0,2})"
@@ -52,6 +63,7 @@ _RESPELLED = [
         (r"(?<=\w) ?(?:[*#†‡]+|\([pre]\)|\[[a-z\d ,]+\])$|(?<=\d) [pre]$", ""),  # footnote marks
         (r"^([a-z]+ \d\d?) (\d\d:.*) (\d{4})$", r"\1 \3 \2"),  # as C and Unix print it
         (r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4\5"),
+        (r"^(\d{8}):(\d\d):?(\d\d)$", r"\1 \2:\3"),
         (r"^(\d{4})(\d\d)(\d\d)(?=[t ]\d\d?:)", r"\1-\2-\3"),
     )
 ]
@@ -97,17 +109,23 @@ def holds_dates(column: pd.Series) -> bool:
     cells = sample(column)
     if cells and all(map(_NUMBERED.fullmatch, cells)):
         return are_dates([cell for cell in as_plain(column).unique() if cell])
-    return sum(map(is_date, cells)) > len(cells) / 2
+    return sum(map(is_date, cells)) > len(cells) / 2 and not are_labels(cells)
 
 
 def are_dates(cells: list[str]) -> bool:
     """Whether all are dates. Those such as "Q120" must also follow one another as quarters."""
-    if not all(map(is_date, cells)):
+    if not all(map(is_date, cells)) or are_labels(cells):
         return False
     if not all(map(_NUMBERED.fullmatch, cells)):
         return True
     quarters = sorted({4 * int(cell[2:]) + int(cell[1]) for cell in cells})
     return len(quarters) < 400 and bool(np.mean(np.diff([quarters[0] - 1, *quarters]) == 1) > 0.8)
+
+
+def are_labels(cells: list[str]) -> bool:
+    """Whether all are one word and a number, as "Set 10" is, though it could be a month."""
+    words = {re.sub(r" ?\d\d$", "", cell) for cell in cells}
+    return len(words) == 1 and words < {"set", "out", "gen", "mag", "lug", "marco", "julio", "ago"}
 
 
 def period_of(text: str) -> str:
@@ -139,6 +157,11 @@ def parse_dates(column: pd.Series, options: Options, notes: list[str]) -> pd.Ind
     _refuse(column, np.array([date is None for date in split])[codes])
     written = [date for date in split if date]
     readings = {order: _assemble(written, order)[codes] for order in _orders(written, options)}
+    if "month" in readings and "day" in readings and _is_dotted(written):
+        # With dots the day is first, unless that scatters times that are otherwise even.
+        day, month = readings["day"], readings["month"]
+        if month.hasnans or day.hasnans or _spread(day) < 100 * _spread(month):
+            del readings["month"]
     times = _choose(column, readings, notes)
     if any(len(date.fields["year"]) == 2 for date in written):
         notes.append(f"two-digit years read as {times.year.min()} to {times.year.max()}")
@@ -177,10 +200,13 @@ def _orders(written: list[_Written], options: Options) -> list[str]:
     unclear = [date.fields for date in written if "first" in date.fields]
     if options.dayfirst is not None or not unclear:
         return ["day" if options.dayfirst else "month"]
-    dotted = all(fields["mark"] == "." and int(fields["second"]) <= 12 for fields in unclear)
-    orders = ["day"] if dotted else ["day", "month"]
     could_lead = all(len(f["year"]) == len(f["first"]) == len(f["second"]) == 2 for f in unclear)
-    return [*orders, "year"] if could_lead else orders
+    return ["day", "month", *["year"] * could_lead]
+
+
+def _is_dotted(written: list[_Written]) -> bool:
+    unclear = [date.fields for date in written if "first" in date.fields]
+    return all(fields["mark"] == "." and int(fields["second"]) <= 12 for fields in unclear)
 
 
 def _assemble(written: list[_Written], order: str) -> pd.DatetimeIndex:

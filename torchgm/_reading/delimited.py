@@ -167,6 +167,10 @@ def _name_from_comments(
 ) -> None:
     """Put back the comments just above the data that have one name for each column."""
     first = next((at for at, row in enumerate(rows) if any(row)), 0)
+    start = next((at for at, row in enumerate(rows[:_TOP]) if 2 * _data_in(row) > len(row[:50])), 0)
+    prose = max((at for at in range(start) if any(rows[at])), default=start)
+    if any(prose + 1 < at < start for at in comments) and prose + 1 not in comments:
+        first = start  # a legend, an empty line, and then the names in a comment
     width = mode([len(row) for row in rows[first : first + _TOP] if any(row)] or [0])
     above = [at for at in comments if at < first and re.search(r"\w", comments[at])][::-1]
     if header is not None:
@@ -246,7 +250,15 @@ def _line_up(rows: list[Row], lines: list[str], header: int | None, notes: list[
             fitting = [names for names in _splits(lines[at].strip(), " ") if len(names) == width]
             rows[at] = fitting[0] if fitting else _placed(lines[at], spans) or row
         elif len(row) < width:
-            rows[at] = _placed(lines[at], spans) or row
+            # A field too narrow for its number is filled with stars, which run into its neighbours.
+            line = re.sub(r"\*{3,}", lambda stars: " " * len(stars[0]), lines[at])
+            rows[at] = _placed(line, spans) or row
+            unsure = line != lines[at] or row[0] == row[-1] == re.sub(r"\D", "", row[0]).zfill(4)
+            if len(row) > 1 and len(rows[at]) < width and unsure and _data_in(row[:1]):
+                raise DataError(
+                    f"row {at + 1} has {len(row)} cells for {width} columns, and its spaces do not "
+                    "show which are missing: write NA in each"
+                )
         elif _data_in(row[:1]):
             rows[at] = [cell for i, cell in enumerate(row) if not (i and is_flag(plain(cell)))]
     if not heads or any(len(rows[at]) == width for at in heads) or header is not None:

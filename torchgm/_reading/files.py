@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -15,10 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgm._data.errors import MAX_BYTES, DataError, check_size, listing, show
+from torchgm._data.errors import MAX_BYTES, DataError, check_size, count, listing, show
 from torchgm._data.messages import say
 from torchgm._data.names import tidy
 from torchgm._data.options import Options
+from torchgm._reading.archives import from_tsf
 from torchgm._reading.delimited import amount_of_data, split_text
 from torchgm._reading.encoding import decode
 from torchgm._reading.layout import find_table
@@ -26,10 +28,12 @@ from torchgm._reading.records import from_json
 from torchgm._reading.table import Table, from_pandas
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
+_BARE_FORMULA = rb'<c (?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+_ONE_WORKBOOK = threading.Lock()  # the warning filters belong to the whole process
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -42,15 +46,18 @@ def open_file(path: Path, options: Options, notes: list[str]) -> Table | np.ndar
             return np.load(io.BytesIO(raw), allow_pickle=False)
         if raw.startswith(b"PAR1"):
             return from_pandas(_parquet(raw))
-        sheets = _workbook(raw) if raw.startswith((_ZIP, _XLS)) else None
+        sheets, hidden = _workbook(raw, notes) if raw.startswith((_ZIP, _XLS)) else (None, ())
     if sheets is not None:
         amounts = {name: amount_of_data(x.iloc[:200].to_numpy()) for name, x in sheets.items()}
-        return find_table(sheets[_pick("sheet", amounts, sheet, notes)], options, notes)
+        merits = {name: (x > 0 and name not in hidden, x) for name, x in amounts.items()}
+        return find_table(sheets[_pick("sheet", merits, sheet, notes)], options, notes)
     text = re.sub(r"(?m)^```.*", "", decode(raw, options.encoding, notes))
     if re.match(r"\s*<[!?a-z]", text):
         raise DataError("this looks like XML or HTML; save the table as CSV")
     if re.match(r"\s*(\{|\[\s*([\[{]|(-?[\d.]+|null)\s*,))", text):
         return from_json(text, options, notes)
+    if re.search(r"(?im)^@attribute\s", text[:20_000]) and re.search(r"(?im)^@data\s*\n.*:", text):
+        return from_tsf(text, options, notes)
     cells, separator = split_text(text, options, notes)
     return find_table(cells, options, notes, separator)
 
@@ -79,7 +86,7 @@ def _contents(path: Path) -> bytes:
     except OSError as error:
         raise DataError(f"the file cannot be read: {error}") from None
     for mark, unpack in _PACKERS.items():
-        if raw.startswith(mark):
+        if re.match(mark, raw):
             with _damage_reported():
                 raw = unpack(io.BytesIO(raw)).read(MAX_BYTES + 1)
     _check_bytes(len(raw))
@@ -111,11 +118,21 @@ def _engine(raw: bytes) -> Any:
     return "openpyxl" if any(name.startswith("xl/") for name in names) else None
 
 
-def _workbook(raw: bytes) -> dict[str, pd.DataFrame]:
-    with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+def _workbook(raw: bytes, notes: list[str]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The sheets by name, and the names of those that are hidden."""
+    with _ONE_WORKBOOK, warnings.catch_warnings(action="ignore"):  # about styles
         book = pd.ExcelFile(io.BytesIO(raw), engine=_engine(raw))
         sheets = book.parse(sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    return {name: sheet.set_axis(sheet.index + 1) for name, sheet in sheets.items()}
+    if book.engine == "calamine":
+        hidden = [x.name for x in book.book.sheets_metadata if "Hidden" in str(x.visible)]
+    else:
+        hidden = [x.title for x in book.book.worksheets if x.sheet_state != "visible"]
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            parts = [archive.read(x) for x in archive.namelist() if x.startswith("xl/worksheets/")]
+        if bare := sum(len(re.findall(_BARE_FORMULA, part)) for part in parts):
+            cause = "no stored value, and read as empty: open and save the workbook to compute them"
+            notes.append(f"{count(bare, 'formula')} with {cause}")
+    return {name: sheet.set_axis(sheet.index + 1) for name, sheet in sheets.items()}, hidden
 
 
 def _unzip(raw: bytes, wanted: str | int | None, notes: list[str]) -> tuple[bytes, Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchgm._data.names import tidy
 from torchgm._reading.cells import MISSING, plain
-from torchgm._reading.dates import is_data, is_date
+from torchgm._reading.dates import are_labels, is_data, is_date
 from torchgm._reading.pivots import counted_run, time_run
 from torchgm._reading.times import is_time_name, time_hint
 
@@ -35,7 +35,10 @@ def kinds_of(rows: pd.DataFrame) -> np.ndarray:
     """`EMPTY`, `TEXT` or `DATA` for each cell."""
     codes, distinct = pd.factorize(rows.to_numpy(object).ravel(), use_na_sentinel=False)
     kinds = [EMPTY if x in MISSING else DATA if is_data(x) else TEXT for x in plain_row(distinct)]
-    return np.array(kinds, dtype=int)[codes].reshape(rows.shape)
+    found = np.array(kinds, dtype=int)[codes].reshape(rows.shape)
+    if len(rows) and are_labels([x for x in plain_row(rows.iloc[0]) if is_date(x)]):
+        found[0] = np.minimum(found[0], TEXT)
+    return found
 
 
 def find_header(
@@ -103,7 +106,8 @@ def find_header(
 
 def _top(data: np.ndarray, text: np.ndarray, first: int) -> int:
     """Where a table without names starts: at its first clean row, or at dirty ones just above."""
-    while first and data[first - 1] >= max(text[first - 1], 1):
+    least = data[first] - 1  # a line of another width is no row of this table
+    while first and data[first - 1] >= max(text[first - 1], 1, least - text[first - 1]):
         first -= 1
     return first
 
@@ -157,10 +161,12 @@ def _joined(sheet: pd.DataFrame, header: Header, block: list[int], typed: np.nda
     has_index = below > block[-1] and len(timed) == 1 and bool(time_hint(timed[0]))
     (best,) = header.rows
     names = [name for name in cells(best) if name]
+    names = names[:-1] if names[1:] and names[0] == names[-1] and time_hint(names[0]) else names
     if not has_index and len(set(names)) == len(names):
         return header
     # A row of merged cells has gaps, so it is not in the block.
-    rows = sorted({*block, *([block[0] - 1] if block[0] else [])})
+    touches = block[0] and sheet.index[block[0] - 1] + 1 == sheet.index[block[0]]
+    rows = sorted({*block, *([block[0] - 1] if touches else [])})
     levels = {row: cells(row) for row in rows if row in block or any(cells(row)[1:])}
     levels = {row: x for row, x in levels.items() if row in block or sum(map(bool, x)) > 1}
     filled = pd.DataFrame(levels.values()).replace("", None).ffill(axis=1).fillna("")

@@ -40,6 +40,7 @@ def find_table(
     if len(skipped := sheet.index.difference(kept.index).difference(sheet.index[header.rows])):
         notes.append(f"skipped as titles, units, totals or notes: row {listing(skipped)}")
     used = filled.loc[kept.index, sheet.columns].any(axis=0).to_numpy()
+    _check_one_table(kept, typed, options)
     if any(labels):
         _check_overflow(kept, labels, typed)
     parts = name_parts(body.columns, header.labels) | header.aliases
@@ -135,6 +136,24 @@ def _repeats(body: pd.DataFrame, labels: list[str]) -> np.ndarray:
     return same
 
 
+def _check_one_table(body: pd.DataFrame, typed: np.ndarray, options: Options) -> None:
+    """Words across the columns of numbers are the names of another table, and no missing values."""
+    parted = np.append(False, np.diff(body.index) > 1)[: len(body)]
+    chosen = np.flatnonzero((np.arange(len(body)) < _TOP) | parted)[: 2 * _TOP]
+    kinds, known = kinds_of(body.iloc[chosen]), set(plain_row(options.missing or []))
+    wordy = (kinds[:, typed] == TEXT).sum(1) > (kinds[:, typed] == DATA).sum(1)
+    for at, kind in zip(chosen[wordy], kinds[wordy], strict=True):
+        cells = plain_row(body.iloc[at])
+        words = {x for x, y in zip(cells, (kind == TEXT) & typed, strict=True) if y} - known
+        heads = parted[at] and words and kind[0] == TEXT and (kind != DATA).all()
+        if (heads or len(words) > 2 and not is_date(cells[0])) and options.columns is None:
+            raise DataError(
+                f"row {body.index[at]} has words where the rows above have numbers, so the file "
+                "seems to hold several tables or kinds of record, one below another. Save the one "
+                "that you want by itself"
+            )
+
+
 def _check_overflow(body: pd.DataFrame, labels: list[str], typed: np.ndarray) -> None:
     """A number to the right of the last name means that a separator has split a value."""
     named = max(position for position, label in enumerate(labels) if label) + 1
@@ -143,6 +162,6 @@ def _check_overflow(body: pd.DataFrame, labels: list[str], typed: np.ndarray) ->
         if spilled.any():
             text = "{} stands to the right of the last name, {}. "
             text += "Name the column, or quote numbers that have commas"
-            if spilled.all():
+            if (as_text(body[name]) != "").all():
                 text += "; if it is a column of its own, {header:0} reads all without names"
             raise DataError(say(text, first_cell(body[name], spilled), show(labels[named - 1])))

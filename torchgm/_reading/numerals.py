@@ -87,6 +87,7 @@ def parse_numbers(
         mark = mark or (next(iter(shown)) if len(shown) == 1 else _usual(column, text, separator))
         parsed.append(_convert(column, text, mark))
     values = _without_codes(columns, np.stack(parsed, axis=1), options, notes)
+    _account_for_dashes(columns, values, notes)
     _account_for_marks(columns, written, cleaned, values, notes)
     return values
 
@@ -114,6 +115,8 @@ def _text_of(column: pd.Series, options: Options) -> pd.Series:
     if stored.all():
         return pd.Series("", index=column.index, dtype=STRING)
     text = as_plain(column)
+    if options.zeros:
+        text = text.mask(as_text(column).isin(list(map(tidy, options.zeros))), "0")
     return text.mask(stored | text.isin([plain(tidy(word)) for word in options.missing or []]), "")
 
 
@@ -127,6 +130,15 @@ def _unmarked(cells: pd.Series, options: Options) -> pd.Series:
         return "" if text in MISSING else text
 
     return cells if cells.str.fullmatch(r"[-\d.,]*").all() else each_cell(cells, unmark)
+
+
+def _account_for_dashes(columns: Sequence[pd.Series], values: np.ndarray, notes: list[str]) -> None:
+    """Statistical offices write a dash for zero, and others for a missing value."""
+    cells = [x[np.isnan(numbers)] for x, numbers in zip(columns, values.T, strict=True)]
+    found = [cell for x in cells for cell in as_text(x.dropna()) if cell in ("-", "–", "—")]
+    if found:
+        text = "{} of {} read as missing ({zeros} if they mean zero)"
+        notes.append(say(text, count(len(found), "cell"), repr(found[0]), zeros=sorted(set(found))))
 
 
 def _account_for_marks(

@@ -15,6 +15,7 @@ from torchgm._data.names import distinct_names, is_unnamed
 from torchgm._data.options import Options
 from torchgm._reading.calendar_parts import whole_numbers
 from torchgm._reading.cells import as_plain, as_text, plain, sample
+from torchgm._reading.date_codes import dotted_periods
 from torchgm._reading.dates import are_dates, holds_dates, is_date, month_number
 from torchgm._reading.numerals import holds_numbers, rough_numbers
 from torchgm._reading.table import Table
@@ -47,7 +48,7 @@ def unpivot(table: Table, options: Options, notes: list[str]) -> Table:
 
 def time_run(names: Sequence[str]) -> range:
     """The positions of the names that are times, if most from the first of them on are."""
-    times = [_bare_time(name) for name in names]
+    times = _bare_times(names)
     years = [bool(re.fullmatch(_YEAR, time)) for time in times]
     run = _longest([year or is_date(time) for year, time in zip(years, times, strict=True)])
     if len(run) < 4 or 2 * len(run) <= sum(map(bool, names[run.start :])):
@@ -70,8 +71,11 @@ def counted_run(names: Sequence[str]) -> range:
     return range(run.start, run.stop + 1) if 2 * len(run) > len(names) - run.start else range(0)
 
 
-def _bare_time(name: str) -> str:
-    return _DRESSED.sub("", plain(name))
+def _bare_times(names: Sequence[str]) -> list[str]:
+    times = [_DRESSED.sub("", plain(name)) for name in names]
+    dotted = [time for time in times if re.fullmatch(rf"{_YEAR}\.\d\d?", time)]
+    spelt = dict(zip(dotted, dotted_periods(dotted) or [], strict=False))
+    return [spelt.get(time, time) for time in times]
 
 
 def _longest(mask: list[bool]) -> range:
@@ -97,7 +101,7 @@ def _series_in_rows(table: Table, forced: bool, notes: list[str]) -> Table | Non
         return None
     text = "{} run across the columns, so each row is a series ({} if each column is)"
     notes.append(say(text, "times" if dated else "steps", option("series_in", "columns")))
-    times: Any = [_bare_time(names[i]) for i in run] if dated else np.arange(1, len(run) + 1)
+    times: Any = _bare_times(names)[run.start : run.stop] if dated else np.arange(1, len(run) + 1)
     if not dated and counted_run(names):  # in the order of their numbers
         times = np.argsort(np.argsort([int(re.sub(r"\D", "", names[i])) for i in run])) + 1
     keys, cells = _keys(frame, run), frame.iloc[:, run.start : run.stop]

@@ -16,6 +16,7 @@ from torchgm._data.messages import option, say
 from torchgm._data.names import is_unnamed
 from torchgm._data.options import Options
 from torchgm._data.panel import Panel, Track, pad
+from torchgm._reading import checks
 from torchgm._reading.advice import for_repeats
 from torchgm._reading.arrays import from_array
 from torchgm._reading.cells import as_plain
@@ -25,7 +26,7 @@ from torchgm._reading.numerals import parse_numbers
 from torchgm._reading.pivots import unpivot
 from torchgm._reading.roles import find_id, find_values, number_series
 from torchgm._reading.table import Table, from_pandas
-from torchgm._reading.times import find_time, parse_time, time_hint
+from torchgm._reading.times import find_time, parse_time, time_hint, with_finer_parts
 
 
 def read(source: Any, **options: Any) -> Panel:
@@ -61,10 +62,13 @@ def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
     given = _given_roles(table, options)
     taken = [name for names in given.values() for name in names]
     time = given["time"] if "time" in given else _find_time(table, given, notes)
+    if "time" not in given and options.duplicates is None:
+        time = with_finer_parts(table.frame.drop(columns=taken), time)
     if time:
         table = _without_empty_rows(table, time)
         table = replace(table, frame=one_frequency(table.frame, time, options, notes))
         times = parse_time(table, time, options, notes)
+        checks.check_scatter(times, options)
     frame = table.frame
     free = frame.drop(columns=taken + time)
     ids = given["id"] if "id" in given else find_id(free, times) if time else []
@@ -77,11 +81,17 @@ def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
     columns = given.get("columns") or find_values(
         free.drop(columns=ids, errors="ignore"), times if time else None, notes
     )
+    if not time and table.is_sheet:
+        checks.check_untimed(frame, columns, options)
     cells = parse_numbers([frame[x] for x in columns + inputs], options, table.separator, notes)
+    checks.apply_status(
+        cells[:, : len(columns)], free.drop(columns=ids + columns, errors="ignore"), options, notes
+    )
 
     period = times.freqstr if isinstance(times, pd.PeriodIndex) else None
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     rows = Rows(frame.index.to_numpy(), series, times.rename(None), cells)
+    rows = rows[~checks.events(rows.times, cells, notes)]
     _check_cells(rows, columns, inputs)
     grid = lay_out(rows, options, lambda: for_repeats(frame, time, ids, options), notes)
     values, tracks = _split(grid, names, len(columns), notes)

@@ -1,6 +1,7 @@
 """Tables in JSON: records, lines of records, columns or rows, wherever a document keeps them."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from torchgm._data.errors import DataError, check_size, show
 from torchgm._data.names import distinct_names
 from torchgm._data.options import Options
+from torchgm._reading.archives import from_gluonts, is_gluonts
 from torchgm._reading.dates import holds_dates
 from torchgm._reading.layout import find_table
 from torchgm._reading.table import Table
@@ -17,12 +19,21 @@ from torchgm._reading.table import Table
 def from_json(text: str, options: Options, notes: list[str]) -> Table:
     """The largest table in the document. Rows count from 1."""
     try:
-        found = list(_tables(_parse(text), ()))
+        if is_gluonts(document := _parse(text)):
+            return from_gluonts(document, options, notes)
+        found = list(_tables(document, ()))
     except RecursionError:
         found = []
     if not found:
         raise DataError("this JSON holds no list of records; save the table as CSV")
     where, frame = max(found, key=lambda pair: pair[1].size)
+    nested = frame.map(lambda x: isinstance(x, list) and dict in map(type, x)).any().any()
+    dates = set(re.findall(r'"(\d{4}-[\dQ][^"]*)"', text)) if where or nested else ()
+    if len(dates) >= max(3, len(frame) / 2) and not any(holds_dates(x) for _, x in frame.items()):
+        raise DataError(
+            "this JSON keeps its readings nested, apart from the largest table, which has no dates "
+            "and may only describe them; save the readings as CSV, or as one list of records"
+        )
     if where:
         notes.append(f"read the table under {show('.'.join(where))}")
     frame = frame.map(lambda cell: str(cell) if isinstance(cell, list | dict) else cell)

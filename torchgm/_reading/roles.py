@@ -9,7 +9,7 @@ import pandas as pd
 from torchgm._data.errors import DataError, listing
 from torchgm._data.messages import say
 from torchgm._data.names import unnamed
-from torchgm._reading.cells import STRING, as_text, sample
+from torchgm._reading.cells import STRING, as_plain, as_text, sample
 from torchgm._reading.dates import holds_dates
 from torchgm._reading.numerals import holds_numbers, rough_numbers
 from torchgm._reading.times import time_unit
@@ -17,7 +17,7 @@ from torchgm._reading.times import time_unit
 _ID = re.compile(
     r"(.*[_ ])?(id|code|key)|series|store|shop|item|sku|product|station|sensor|site|subject|patient"
 )
-_ROW_COUNTER = re.compile(r"unnamed: \d+|index|row|rownames|no\.?|nr\.?|#")
+_ROW_COUNTER = re.compile(r"unnamed: \d+|index|row|rownames|stn|no\.?|nr\.?|#")
 
 
 def find_id(frame: pd.DataFrame, times: pd.Index) -> list[str]:
@@ -30,6 +30,8 @@ def find_id(frame: pd.DataFrame, times: pd.Index) -> list[str]:
     if repeats < max(2, len(frame) / 8):
         # Series that are measured at their own times share none.
         return [name for name in candidates if name in named][:1]
+    if continued(frame, times.duplicated()):
+        return []
     keys = pd.DataFrame({name: codes[name] for name in candidates}, index=times)
     blank = {name: (as_text(frame[name]) == "").to_numpy() for name in candidates}
     left = {}
@@ -40,9 +42,21 @@ def find_id(frame: pd.DataFrame, times: pd.Index) -> list[str]:
             break
     best = min(left, key=lambda names: left[names], default=())
     if not best or left[best][0] > repeats / 10:
-        return []
+        return [name for name in candidates if name.casefold() == "series"]
     # What only some series have, such as a province, follows what all have.
     return sorted(best, key=lambda name: blank[name].sum())
+
+
+def continued(frame: pd.DataFrame, repeated: np.ndarray) -> bool:
+    """Whether rows that repeat a time are further lines of a record, as of an order with its total.
+
+    Then a column of numbers is filled in the first lines alone, whichever labels those have.
+    """
+    blank = {name: (as_plain(frame[name]) == "").to_numpy() for name in frame.columns[:50]}
+    labels = [name for name, x in blank.items() if not x.any() and not holds_numbers(frame[name])]
+    once = any(holds_numbers(frame[name]) for name, x in blank.items() if (x == repeated).all())
+    firsts = (set(frame[name][~repeated]) & set(frame[name][repeated]) for name in labels)
+    return once and all(firsts)
 
 
 def number_series(
@@ -105,6 +119,8 @@ def _labels_rows(column: pd.Series, has_time: bool) -> bool:
         return has_time and numbers.is_unique and numbers.is_monotonic_increasing
     # "days" and "hours" are amounts, but "day" and "hour" repeat the date.
     calendar = has_time and time_unit(name) is not None and not name.endswith("s")
+    if column.name == "T" and (numbers.diff() < 0).mean() > 0.1:  # a temperature
+        return False
     return calendar or bool(_ID.fullmatch(name) or _ROW_COUNTER.fullmatch(name))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchgm._data.errors import DataError, listing, show
 from torchgm._data.messages import option, say
@@ -84,6 +85,8 @@ def from_pandas(data: pd.DataFrame | pd.Series) -> Table:
     repeated = all(name in frame.columns for name in index.names)
     frame = frame.reset_index(drop=leftover or repeated, allow_duplicates=True)
     frame = frame.set_axis(distinct_names(frame.columns), axis=1)
+    for name in [name for name in frame if isinstance(frame[name].dtype, pd.ArrowDtype)]:
+        frame[name] = pa.array(frame[name]).to_pandas()
     return Table(frame, parts=parts, steps=index if _is_clock(index) else None)
 
 

@@ -1,6 +1,7 @@
 """Find the column or columns that hold the time, and read them."""
 
 import re
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pandas as pd
@@ -44,12 +45,13 @@ _SHORT = {
     "year": "yy",
     "quarter": "q|qq",
     "month": "mm|mo|mon|mth|mnth|m",
-    "week": "wk|ww",
+    "week": "wk|ww|week ?of ?(the )?year|woy",
     "yearday": "doy|ddd|yday|day ?of ?(the )?year|julian ?day|jday",
     "day": "dd|dy|da|d",
     "hour": "hh|h",
     "minute": "mn|mi|min|mm",
 }
+_WITHIN_DAY = r"(.*[_ ])?(hh|he|hhmm|lst|utc|hours?|time|period|interval)( ?[(\[].*| ending)?"
 
 
 def time_unit(name: str) -> str | None:
@@ -91,18 +93,22 @@ def find_time(frame: pd.DataFrame, ids: pd.DataFrame, alone: bool, notes: list[s
             if is_time_name(name) or frame[name].nunique() > 1 or _has_hours(frame)
         ]
     if dated:
-        best = max(dated, key=lambda name: (frame[name].nunique() > 1, is_time_name(name)))
+        best = max(
+            dated,
+            key=lambda name: (frame[name].nunique() > 1, _is_full(frame[name]), is_time_name(name)),
+        )
         if len(dated) > 1:
             notes.append(say("{} all hold dates; {time} chooses another", listing(dated)))
         hours = [name for name in frame.columns if _holds_times_of_day(frame[name])]
         hours += [units["hour"]] if "hour" in units and frame[best].duplicated().any() else []
-        whole_days = not any(re.search(r":(?!00)|[1-9]\d?:", cell) for cell in sample(frame[best]))
-        return [best, *hours[:1]] if whole_days else [best]
+        return [best] if _has_clock(sample(frame[best])) else [best, *hours[:1]]
     for parts in PARTS:
         if all(part in units for part in parts):
             return _with_later_parts(frame, [units[part] for part in parts])
     if parted := _unspelled_parts(frame):
         return parted
+    if spelt := [name for name in frame if re.fullmatch(r"(?i)y{4}.?mm.?dd", name)]:
+        return spelt[:1]
     if named := [units[unit] for unit in ("date", "time", *_NAMES) if unit in units]:
         # Alone, "hours" may be what was measured. A run of years is a file that lost its values.
         return [] if alone and not (_counts(frame[named[0]]) and "year" in units) else named[:1]
@@ -124,6 +130,55 @@ def find_time(frame: pd.DataFrame, ids: pd.DataFrame, alone: bool, notes: list[s
             notes.append(say("{} is taken for the time ({time:false} if it is not)", repr(name)))
             return [name]
     return []
+
+
+def with_finer_parts(frame: pd.DataFrame, time: list[str]) -> list[str]:
+    """`time`, and the columns that their names and numbers show to tell its repeats apart."""
+    if not time or not frame[time].duplicated().any():
+        return time
+    units = {time_unit(name): name for name in reversed(frame.columns)}
+    if time == [units.get("month")] and "day" in units and "year" not in units:
+        time = [units["month"], units["day"]]
+    elif not names_days(frame, time):
+        return time
+    for name in frame.columns.drop(time):
+        if re.fullmatch(_WITHIN_DAY, name.casefold()) and divides_days(frame[name]):
+            return [*time, name]
+    return time
+
+
+def names_days(frame: pd.DataFrame, time: list[str]) -> bool:
+    """Whether these columns give whole days."""
+    if len(time) > 1:
+        return _parts_named(time)[-1] in ("day", "yearday")
+    cells = sample(frame[time[0]])
+    coded = time_hint(time[0]) == "date" and all(re.fullmatch(r"\d{5}|\d{8}", x) for x in cells)
+    return coded or holds_dates(frame[time[0]]) and not _has_clock(cells)
+
+
+def divides_days(column: pd.Series) -> bool:
+    return _minutes(whole_numbers(column)) is not None
+
+
+def _minutes(numbers: np.ndarray) -> np.ndarray | None:
+    """Since midnight, from hours, from a day's numbered periods, or from digits such as 1430."""
+    if not (numbers >= 0).all() or len(np.unique(numbers)) < 3:
+        return None
+    low, high = numbers.min(), numbers.max()
+    if high <= 24:
+        return 60 * numbers if high >= 12 else None
+    if low <= 1 and (periods := high - low + 1) in (48, 96, 144, 288, 1440):
+        return (numbers - low) * 1440 / periods
+    clock = 100 <= high <= 2400 and (numbers % 100 < 60).all()
+    return numbers // 100 * 60 + numbers % 100 if clock else None
+
+
+def _has_clock(cells: list[str]) -> bool:
+    return any(re.search(r":(?!00)|[1-9]\d?:", cell) for cell in cells)
+
+
+def _is_full(column: pd.Series) -> bool:
+    return bool((column.notna() if column.dtype.kind == "M" else as_plain(column) != "").all())
 
 
 def _part_named(name: str, before: list[str | None]) -> str | None:
@@ -184,11 +239,27 @@ def parse_time(table: Table, names: list[str], options: Options, notes: list[str
             raise DataError(f"row {row} has no time in column {column.name!r}; fill or remove it")
     if len(columns) == 1:
         return _single(columns[0], table, options, notes)
-    if holds_dates(columns[0]) and len(columns) == 2:
-        days = _single(columns[0], table, options, notes)
+    if options.date_format and options.date_format.count(" ") == len(columns) - 1:
+        with suppress(DataError) if len(columns) == 2 else nullcontext():  # it may be the first's
+            return parse_dates(_joined(columns, options.date_format), options, notes)
+    units = _parts_named(names)
+    dated = len(columns) == 2 and (options.date_format or names_days(table.frame, names[:1]))
+    odd = len(columns) > 2 and units[-1] not in PARTS[0] and names_days(table.frame, names[:-1])
+    if dated or (len(columns) == 2 and holds_dates(columns[0])) or odd:
+        days = parse_time(table, names[:-1], options, notes)
         days = days.to_timestamp() if isinstance(days, pd.PeriodIndex) else days
-        return days + _since_midnight(columns[1])
-    return from_parts(columns, _parts_named(names), notes)
+        return days + _since_midnight(columns[-1])
+    return from_parts(columns, units, notes)
+
+
+def _joined(columns: list[pd.Series], form: str) -> pd.Series:
+    """The cells with spaces between, and with the leading zeros that numbers lose."""
+    parts = []
+    for column, own in zip(columns, form.split(" "), strict=True):
+        width = len(pd.Timestamp(2000, 10, 10).strftime(own))
+        text = as_text(column)
+        parts.append(text.mask(text.str.isdigit(), text.str.zfill(width)))
+    return parts[0].str.cat(parts[1:], " ").rename(", ".join(str(x.name) for x in columns))
 
 
 def _has_hours(frame: pd.DataFrame) -> bool:
@@ -207,7 +278,8 @@ def _counts(column: pd.Series) -> bool:
     if len(steps) < 3 or not (numbers % 1 == 0).all():
         return False
     if numbers.min() >= 1500 and numbers.max() <= 2100:
-        return bool(np.mean(np.diff(np.unique(numbers)) == 1) > 0.9) and (
+        moves = np.diff(np.unique(numbers))
+        return bool((moves == 1).sum() > 0.9 * len(moves)) and (
             bool((steps > 0).all() or np.mean(abs(np.diff(numbers)) <= 1) > 0.8)
         )
     return bool((np.diff(numbers) == 1).all())
@@ -261,6 +333,8 @@ def _single(column: pd.Series, table: Table, options: Options, notes: list[str])
 
 
 def _since_midnight(column: pd.Series) -> pd.TimedeltaIndex:
+    if (minutes := _minutes(whole_numbers(column))) is not None:
+        return pd.to_timedelta(minutes, unit="min")
     text = as_plain(column).str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
     if (bad := ~text.map(is_time_of_day)).any():
         raise DataError(
