@@ -50,6 +50,7 @@ class Additive(StateSpaceModel, as_declared=True):
     """
 
     log: bool = False
+    num_holidays: int = 0  # the first inputs, which only the component "holidays" reads
 
     def __init__(
         self,
@@ -122,8 +123,7 @@ class Additive(StateSpaceModel, as_declared=True):
 
     def _chain(self, inputs: Tensor | None, dt: Tensor | None) -> tuple[GaussMarkov, list[Block]]:
         """The law of the sum, and each component's share of it."""
-        regressors = self._regressors(inputs)
-        blocks = [part.block(regressors, dt) for part in self._parts().values()]
+        blocks = [x.block(self._read_by(name, inputs), dt) for name, x in self._parts().items()]
         like = next(x for block in blocks for x in block if x is not None)
         dynamic = [block for block in blocks if block.matrix is not None]
         if not dynamic:  # a chain needs a state, even one that is always zero
@@ -215,10 +215,10 @@ class Additive(StateSpaceModel, as_declared=True):
             return super().components(y, inputs=inputs, dt=dt)
         posterior = ssm.smooth(z)
         mean, cov_sqrt = posterior.mean, posterior.cov_sqrt
-        inputs, dt = (None if x is None else x.to(y.dtype) for x in (self._regressors(inputs), dt))
+        inputs, dt = (None if x is None else x.to(y.dtype) for x in (inputs, dt))
         laws, first, noisy = {}, 0, False
         for name, part in self._parts().items():
-            block = part.block(inputs, dt)
+            block = part.block(self._read_by(name, inputs), dt)
             noisy |= block.noise_std is not None
             if block.loading is not None or block.offset is not None:
                 loading = y.new_zeros(self.obs_dim, 0) if block.loading is None else block.loading
@@ -318,10 +318,16 @@ class Additive(StateSpaceModel, as_declared=True):
         return self._scale(y, inputs).of(y) if family is None else family.as_signal(y, inputs)
 
     def _regressors(self, inputs: Tensor | None) -> Tensor | None:
-        """The inputs, less the exposure or the trials."""
-        if inputs is None or self._family is None or not self._family.input_dim:
+        """The inputs, less the holidays, and the exposure or the trials."""
+        end = self.input_dim - (0 if self._family is None else self._family.input_dim)
+        if inputs is None or end - self.num_holidays == self.input_dim:
             return inputs
-        return inputs[..., :-1] if self.input_dim > 1 else None
+        return inputs[..., self.num_holidays : end] if end > self.num_holidays else None
+
+    def _read_by(self, name: str, inputs: Tensor | None) -> Tensor | None:
+        if inputs is not None and self.num_holidays and name == "holidays":
+            return inputs[..., : self.num_holidays]
+        return self._regressors(inputs)
 
     def _lags_beside(self, part: Component) -> list[int]:
         return [lag for other in self._parts().values() if other is not part for lag in other.lags]
