@@ -1,8 +1,13 @@
 """Absurd sizes are refused by name, before anything of that size exists."""
 
 import pytest
+import torch
 
+import torchgm as gm
 from torchgm import nn
+
+Y, ONE = torch.arange(30.0)[:, None], torch.eye(1)
+WALK = gm.GaussMarkov(gm.Flat(1), gm.LinearGaussian(ONE, ONE), gm.LinearGaussian(ONE, ONE))
 
 ABSURD = {
     "harmonics": (lambda: nn.Structural(period=1e7, harmonics=10**6), "harmonics=.* 5,000 states"),
@@ -17,6 +22,14 @@ ABSURD = {
     "lags": (lambda: nn.VAR(2, order=10**9), "1,000 for an order"),
     "channels": (lambda: nn.VAR(10**5), "5,000 states"),
     "factors": (lambda: nn.DynamicFactor(10**6, factors=10**5), "5,000 states"),
+    "dense": (lambda: nn.LinearGaussianSSM(10**5, 1), "state_dim .* 5,000 states"),
+    "flat dense": (lambda: nn.LinearGaussianSSM(1e5, 1, prior="flat"), "state_dim .* 5,000 states"),
+    "sde": (lambda: nn.LinearSDE(10**5, 1), "state_dim .* 5,000 states"),
+    "wiener": (lambda: nn.IntegratedWiener(order=10**5), "1,000 for an order"),
+    "a law's horizon": (lambda: WALK.forecast(Y, 10**9), "horizon .* 1,000,000 steps"),
+    "a model's horizon": (lambda: nn.Structural().forecast(Y, 10**9), "1,000,000 steps"),
+    "auto's horizon": (lambda: gm.fit_auto(Y, 10**9), "horizon .* 1,000,000 steps"),
+    "season": (lambda: gm.fit_auto(Y, 3, season=1e10), "100,000,000 steps"),
 }
 
 

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from .limits import check_named
+
 
 class NumericalError(ValueError):
     """The numbers given have no finite answer, or none that floating point can reach."""
@@ -31,5 +33,6 @@ def expect_axes(name: str, value: object, *axes: str | int) -> None:
 
 def expect_count(name: str, value: object) -> None:
     """Require a positive whole number."""
+    check_named(name, value)
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < 1:
         raise ValueError(f"{name} must be a positive integer, got {value!r}")

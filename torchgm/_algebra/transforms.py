@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from . import internals
 from .devices import FULL_PRODUCTS, autocast_devices, explain
 
 P = ParamSpec("P")
@@ -18,7 +19,7 @@ R = TypeVar("R")
 
 def autocasting() -> bool:
     """Whether autocast is on for any device."""
-    return torch._C._is_any_autocast_enabled()
+    return internals.autocasting()
 
 
 def full_precision(x: Any) -> Any:
@@ -43,8 +44,7 @@ def as_written(function: Callable[P, R]) -> Callable[P, R]:
             explain(error)
             raise
 
-    # Made on first use: importing the compiler takes seconds.
-    uncompiled = torch._disable_dynamo(unrounded)
+    uncompiled = internals.disable_compiler(unrounded)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -62,7 +62,7 @@ def as_written(function: Callable[P, R]) -> Callable[P, R]:
 
 def transformed() -> bool:
     """Whether a `torch.func` transform or forward mode is active."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return internals.under_functorch() or getattr(forward_ad, "_current_level", 0) >= 0
 
 
 def tracing() -> bool:
@@ -71,9 +71,9 @@ def tracing() -> bool:
 
 
 def _recorded() -> bool:
-    return torch._C._is_tracing() or bool(
-        (torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack())
-        and _recording_operations()
+    return internals.jit_tracing() or bool(
+        (internals.dispatch_modes() or internals.function_modes())
+        and internals.recording_operations()
     )
 
 
@@ -86,21 +86,14 @@ def refuse_tracing() -> None:
         )
 
 
-def _recording_operations() -> bool:
-    proxy = torch._C._TorchDispatchModeKey.PROXY
-    return bool(
-        torch._C._get_dispatch_mode(proxy) or torch._ops._get_dispatch_mode_pre_dispatch(proxy)
-    )
-
-
 def materialized(cotangent: Tensor) -> Tensor:
     """In memory, if it is one of the symbolic zeros that some of torch's derivatives give."""
-    return cotangent.clone() if cotangent._is_zerotensor() else cotangent
+    return cotangent.clone() if internals.is_symbolic_zero(cotangent) else cotangent
 
 
 def batched(cotangent: Tensor) -> bool:
     """Whether a backward pass runs under `vmap`, old or new."""
-    return transformed() or torch._C._functorch.is_legacy_batchedtensor(cotangent)
+    return transformed() or internals.under_old_vmap(cotangent)
 
 
 def differentiated(*tensors: Tensor | None) -> bool:
@@ -116,11 +109,11 @@ def forward_rule(ctx: Any) -> Iterator[Sequence[Any]]:
 
     torch runs a `jvp` with forward mode off, so `jacfwd(jacfwd(f))` would be silently zero.
     """
-    levels = torch._C._functorch.get_interpreter_stack() or []
-    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) < 2:
+    levels = internals.active_transforms()
+    if levels.count("Jvp") < 2:
         yield ctx.saved_tensors
         return
-    if levels[-1].key() == torch._C._functorch.TransformType.Vmap:
+    if levels[-1] == "Vmap":
         raise NotImplementedError("torch cannot nest forward mode around vmap: use jacfwd(jacrev)")
     with forward_ad._set_fwd_grad_enabled(True):
         yield [x if x is None else forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]

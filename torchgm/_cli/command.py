@@ -8,6 +8,7 @@ import logging
 import os
 import re
 import sys
+import traceback
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
@@ -68,8 +69,13 @@ def run_task(name: str, arguments: list[str], task: Task, table: bool = False) -
         except MISTAKES as error:
             if not sweeping:
                 return mistakes.append(error)  # past Hydra, which would add lines of its own
-            complain(error)  # and go on: one job's failure must not cost the others
-            return sweeps.Outcome(about.job.num, label, "failed", {})
+            complain(error)
+        except Exception:
+            if not sweeping:
+                raise
+            traceback.print_exc()
+        failed = sweeps.Outcome(about.job.num, label, "failed", {})  # it must not cost the others
+        return sweeps.worst(about.sweeper.get("direction"), failed)
 
     sweeps.OUTCOMES.clear()
     OmegaConf.register_new_resolver("new_folder", partial(_new_folder, {}), replace=True)

@@ -1,7 +1,8 @@
 """What a job hands back to Hydra's sweeper, and the table that ends a sweep."""
 
 from dataclasses import dataclass
-from typing import Any
+from math import inf
+from typing import Any, Self
 
 from torchgm._reports.summary import align
 from torchgm._training.settings import suggestion
@@ -15,7 +16,7 @@ OUTCOMES: dict[int, "Outcome"] = {}
 
 @dataclass
 class Outcome:
-    """How a job of a sweep ended. It is no number, so a sweeper takes it for a failed trial.
+    """How a job of a sweep ended.
 
     A launcher brings back only what a job returns, and gives that to the sweeper alone. So an
     outcome enters itself in `OUTCOMES` where it is made, and again where it is unpickled.
@@ -39,25 +40,36 @@ class Outcome:
 class Metric(float):
     """A job's score, which carries its outcome along."""
 
-    outcome: Outcome | None = None
+    def __new__(cls, value: float, outcome: Outcome | None = None) -> Self:
+        return super().__new__(cls, value)
+
+    def __init__(self, value: float, outcome: Outcome | None = None) -> None:
+        self.outcome = outcome
+
+
+def worst(direction: Any, outcome: Outcome) -> Any:
+    """A failed job's score. Optuna's sweeper, which has a `direction`, would stop without one."""
+    if direction is None:
+        return outcome
+    scores = [Metric(-inf if "max" in str(x) else inf, outcome) for x in as_list(direction)]
+    return scores if scores[1:] else scores[0]
 
 
 def returned(summary: Summary, metric: Any, outcome: Outcome | None) -> Any:
     """The `metric` of a summary, or a list of them for a sweeper with several objectives."""
     known = _numbers(summary)
-    if metric is None:
+    if not metric:
         name = "mase" if summary["holdout"] else "val_loss" if "val_loss" in known else "loss"
         if name not in known:  # which no one has asked for, so it is no mistake
             return outcome
     scores = []
-    for each in as_list(name if metric is None else metric):
+    for each in as_list(metric or name):
         if str(each) not in known:
             plain = [key for key in known if "." not in key]
             hint = suggestion(str(each), known) or f"; it has {', '.join(plain)}"
             raise ValueError(f"metric={each} is no number in this run's summary{hint}")
-        scores.append(Metric(known[each]))
-        scores[-1].outcome = outcome
-    return scores if isinstance(metric, list) else scores[0]
+        scores.append(Metric(known[each], outcome))
+    return scores if scores[1:] else scores[0]
 
 
 def _numbers(summary: Summary) -> dict[str, float]:

@@ -39,8 +39,8 @@ def _task(resumption: Resumption | None, settings: Settings, folder: Path) -> jo
         raise ValueError("resume= belongs on the command line")
     else:
         about = HydraConfig.get()
-        command = [get_original_cwd(), about.job.config_name, *about.overrides.task]
-        summary = jobs.train(without_leftovers(settings), folder, note=requeue.note_for(*command))
+        note = requeue.note_for(get_original_cwd(), about.job.config_name, *about.overrides.task)
+        summary = jobs.train(without_leftovers(settings), folder, note=note)
     if summary and summary["stop_reason"] == Stop.INTERRUPTED:
         print(f"To go on, run again with resume={shown(folder)}")
         raise SystemExit(INTERRUPTED)

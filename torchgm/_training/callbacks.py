@@ -113,6 +113,7 @@ class Saving(pl.Callback):
         self, folder: Path, header: dict[str, Any], seconds: float, note: Path | None
     ) -> None:
         self.folder, self.header, self.seconds, self.note = folder, header, seconds, note
+        self._saved_at = 0.0
         self._logged = 0  # a resumed run logs its past again, since loggers start afresh
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from torchgm._algebra.limits import check_limit
 from torchgm._data import OPTIONS
 from torchgm.nn._checks import as_list, check_choice, check_count
 
@@ -55,8 +54,7 @@ def check_shared(settings: Settings) -> None:
         if origins(settings) > 1 and not settings["data"]["holdout"]:
             raise ValueError("data.origins needs data.holdout=, the steps to forecast from each")
     _check_keys("forecast", settings.get("forecast"), _KEYS["forecast"])
-    horizon = check_count("forecast.horizon", settings["forecast"]["horizon"] or 0, least=0)
-    check_limit("horizon", "forecast.horizon", horizon)
+    check_count("forecast.horizon", settings["forecast"]["horizon"] or 0, least=0)
     for level in quantiles(settings):
         if not (_is_number(level) and 0 < level < 1):
             raise ValueError(f"forecast.quantiles must lie between 0 and 1, got {level!r}")

@@ -7,6 +7,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from .._algebra.limits import check_named
+
 
 class Signature(Protocol):
     """What a model says of the data that it takes."""
@@ -18,6 +20,7 @@ class Signature(Protocol):
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
+    check_named(name, value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
