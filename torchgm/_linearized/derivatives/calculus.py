@@ -1,5 +1,6 @@
 """Derivatives of a user's function, in any autograd mode."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -90,3 +91,22 @@ def two_derivatives(function: Function, x: Tensor) -> tuple[Tensor, Tensor, Tens
         slope = vjp(value, x, ones, True)
         second = vjp(slope, x, ones, graph)
     return (value, slope, second) if graph else (value.detach(), slope.detach(), second)
+
+
+def is_exponential(function: Function, like: Tensor) -> bool:
+    """Whether it is written as `a exp(x + b)`, and so is its own derivative whatever it holds."""
+
+    def leads_to(node: Any, end: Any) -> bool:
+        return node is end or any(leads_to(x, end) for x, _ in getattr(node, "next_functions", ()))
+
+    with recording(torch.ones_like(like)) as x:
+        node: Any = (value := function(x)).grad_fn
+        end, steps = get_gradient_edge(x).node, ""
+        if node is None or len(list(nodes_above(value, x))) > 30:
+            return False
+    while node is not end:
+        parents = [parent for parent, _ in node.next_functions if leads_to(parent, end)]
+        if len(parents) != 1 or getattr(node, "_saved_alpha", 1) != 1:
+            return False
+        node, steps = parents[0], steps + node.name().partition("Backward")[0]
+    return re.fullmatch("(Mul)*Exp(Add)*", steps) is not None

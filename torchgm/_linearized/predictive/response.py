@@ -49,10 +49,12 @@ class Response(NonGaussian):
 def signal(problem: ModeProblem, model: StandIn, moment: str) -> Gaussian:
     """The law of what is expected of each observation, over `[..., T]`, given all of `y`."""
     warn_of_overreach(model)
-    posterior, (C, _, d) = model.ssm.smooth(model.y), model.ssm.observation._parts()
+    posterior, law = model.ssm.smooth(model.y), problem.observation
+    if isinstance(law, GeneralizedLinear):
+        linear = signal_law(law, Gaussian(posterior.mean, posterior.cov_sqrt), slice(None))
+        return Response(law.family, linear, moment, problem.dtype)
+    C, _, d = model.ssm.observation._parts()
     linear = Gaussian(matvec(C, posterior.mean) + d, C @ posterior.cov_sqrt)
-    if isinstance(problem.observation, GeneralizedLinear):
-        return Response(problem.observation.family, linear, moment, problem.dtype)
     return cast(linear, problem.dtype)
 
 

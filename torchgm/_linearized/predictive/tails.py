@@ -28,12 +28,14 @@ OVERREACH = (
 @torch.no_grad()
 def overreach(model: StandIn) -> Tensor:
     """`[..., T, m]`: the values that fit far worse over the posterior than their stand-ins do."""
-    side, nowhere = model.observation, torch.zeros_like(model.y, dtype=torch.bool)
+    side = model.observation
     if not isinstance(side, Parabola):
-        return nowhere
-    spread = side.term.observed(row_norms(side.law.matrix @ model.ssm.smooth(model.y).cov_sqrt))
+        return torch.zeros_like(model.y, dtype=torch.bool)
+    spread = side.term.observed(
+        row_norms(side.term.law.matrix @ model.ssm.smooth(model.y).cov_sqrt)
+    )
     if not (spread > _WIDE).any():
-        return nowhere
+        return spread > _WIDE
     loss = side.value - side.weight * spread.square() / 2
     for node, weight in hermite():
         loss = loss - weight * side.term.log_density(side.signal + node * spread)
@@ -43,8 +45,8 @@ def overreach(model: StandIn) -> Tensor:
 def warn_of_overreach(model: StandIn, last_only: bool = False) -> None:
     """A forecast inherits it from the last observed values, and not from earlier ones."""
     found = overreach(model)
-    if last_only:
-        seen = ~model.y.isnan()
+    if last_only and isinstance(model.observation, Parabola):
+        seen = ~model.observation.term.missing
         found = found & (seen.cumsum(-2) == seen.sum(-2, keepdim=True))
     if found.any():
         warnings.warn(f"the approximation is poor in places: {OVERREACH}", ApproximationWarning, 2)

@@ -53,7 +53,7 @@ class Observed:
         """Of each entry."""
         y = self.y
         if type(law) is Poisson:  # whose own spends most of its time on the factorials
-            return self._poisson(law.rate)
+            return self.poisson(law.rate)
         if type(law) is NegativeBinomial:  # whose own cancels as it nears a Poisson
             size, logits = _compact(law.total_count), law.logits
             ways = (size - 0.5) * (y / size).log1p() + y * (size / self._nonzero).log1p()
@@ -65,11 +65,26 @@ class Observed:
             return y * logsigmoid(logits) + rest * logsigmoid(-logits) + ways
         return unchecked(law.log_prob, y)
 
-    def _poisson(self, rate: Tensor) -> Tensor:
-        # About its peak, since terms of the size of `y log y` would drown a large count's changes.
-        return (
-            torch.addcmul(self.y - rate, self.y, (rate / self._nonzero).log()) + self._poisson_peak
-        )
+    def poisson(self, rate: Tensor) -> Tensor:
+        if not self._large:
+            return (self._less_factorial - rate).addcmul_(self.y, rate.log())
+        # About its peak, since terms of the size of `y log y` would drown the changes.
+        excess = rate - self.y
+        near = excess.abs() < self.y / 2
+        ratio = (excess / self._nonzero).where(near, 0).log1p()
+        ratio = ratio.where(near, (rate / self._nonzero).log())
+        return self.y * ratio - excess + self._poisson_peak
+
+    @cached_property
+    def _large(self) -> bool:
+        return bool(self.y.numel() and self.y.amax() > 1000)
+
+    @cached_property
+    def _less_factorial(self) -> Tensor:
+        """`-log y!`, for which a table is quicker."""
+        if self.y.requires_grad:
+            return -(self.y + 1).lgamma()
+        return torch.arange(1, 1002).to(self.y).lgamma().neg().take(self.y.long())
 
     @cached_property
     def _nonzero(self) -> Tensor:
@@ -78,4 +93,5 @@ class Observed:
     @cached_property
     def _poisson_peak(self) -> Tensor:
         """The log-density at a rate of `y`."""
-        return self.y * self._nonzero.log() - self.y - (self.y + 1).lgamma()
+        y = self._nonzero
+        return (-(y.log() + LOG_2PI) / 2 - beyond_stirling(y)).where(self.y > 0, 0)

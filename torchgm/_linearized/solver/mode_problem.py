@@ -17,6 +17,7 @@ from ..._engines.chain import cast
 from ..._inference.model import GaussMarkov
 from ..derivatives.jacobian import Prepared
 from ..laws import Family, Function, GeneralizedLinear, NonlinearGaussian
+from .collapse import ManyChannels
 from .densities import unchecked
 from .family import FamilyTerm
 from .search import ModeSearch
@@ -108,7 +109,8 @@ class ModeProblem:
             probe = law.family(torch.ones_like(y))
             student = as_student(law, probe)
             self.observation = student or law  # so that the signal is the stand-in's
-            observation = StudentTerm(student, y, probe) if student else FamilyTerm(law, y, probe)
+            kind = ManyChannels if ManyChannels.suits(law.matrix) else FamilyTerm
+            observation = StudentTerm(student, y, probe) if student else kind(law, y, probe)
         else:
             observation = GaussianTerm(law, y, y.isnan())
         transition = GaussianTerm(self.transition, None, unused[:, None])

@@ -1,7 +1,7 @@
 """The one loop: linearise, smooth exactly, repeat."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..._algebra.gaussian import Gaussian
 from ..._engines.diagnosis import undetermined_allowed
 from ..._inference.posterior import Posterior
 from . import unrolled_passes
+from .collapse import Collapsed, ManyChannels
 from .convergence import Convergence
 from .family import FamilyTerm, Parabola
 from .fixed_point import VJP, by_autograd, follow, name_series
@@ -75,13 +76,14 @@ class ModeSearch:
         """
         if not self.batch.numel() or (start.path is None and start.sites is None):
             return self.stand_in(start)
-        self._like = start
         with undetermined_allowed():
             with torch.no_grad():
-                before, convergence = self._iterate(start.pack(self.batch), tolerance, most)
+                advice = _RUNAWAY if start.path is None else _TOO_CURVED
+                model = self._first_stand_in(start)
+                first = self._like.pack(self.batch)
+                before, convergence = self._iterate(first, model, tolerance, most)
                 if other is not None:
                     before = self._second_try(before, convergence, other, most)
-            advice = _RUNAWAY if start.path is None else _TOO_CURVED
             self._require(~convergence.running, f"no mode was found in {most} iterations", advice)
             self.iterations = convergence.iterations
             # Newton's map is flat at its fixed point, so one pass has the whole gradient.
@@ -98,12 +100,26 @@ class ModeSearch:
         value = unrolled_passes.log_prob(model) if self._unrolled else None
         return model.ssm.log_prob(model.y) if value is None else value
 
+    def _first_stand_in(self, point: ExpansionPoint) -> StandIn:
+        """It settles what the search is over: a path alone, where the sites are many more."""
+        term, path = self.observation, point.path
+        if isinstance(term, ManyChannels) and point.sites is not None:
+            if path is None:
+                sides = self.transition.expand(point), Collapsed(term, point.sites, None)
+                model = StandIn(self.initial, *sides, self.engine, self.prior_on)
+                path = model.path(model.smooth()) if model.sound.all() else None
+            self._like = ExpansionPoint(path, None)
+            if path is not None and (model := self.stand_in(self._like)).sound.all():
+                return model
+        self._like = point
+        return self._stand_in_at(point.pack(self.batch))
+
     def _stand_in_at(self, x: Tensor) -> StandIn:
         return self.stand_in(self._like.unpack(x))
 
     def _last_pass(self, x: Tensor, implicit: bool) -> tuple[Tensor, VJP]:
         """Where a step from the mode leads, and if it is `implicit`, that map's derivative."""
-        if self._unrolled and self._like.sites is None:
+        if self._unrolled and isinstance(self.observation, GaussianTerm):
             model = self._stand_in_at(x)
             if found := unrolled_passes.smooth(model, False):
                 return ExpansionPoint(found[0], None).pack(self.batch), unrolled_passes.derivative(
@@ -112,8 +128,9 @@ class ModeSearch:
         after = self._pass(self._stand_in_at(x.requires_grad_(implicit)))[0]
         return after, by_autograd(after, x)
 
-    def _iterate(self, x: Tensor, tolerance: float, most: int) -> tuple[Tensor, Convergence]:
-        model = self._stand_in_at(x)
+    def _iterate(
+        self, x: Tensor, model: StandIn, tolerance: float, most: int
+    ) -> tuple[Tensor, Convergence]:
         self._require(model.sound, "the model is not finite where the search starts", _BAD_START)
         self._unrolled = (
             unrolled_passes.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
@@ -145,9 +162,9 @@ class ModeSearch:
         start = ExpansionPoint(other(), None).pack(self.batch)
         suspect &= start.isfinite().all(-1)
         try:
-            found, second = self._iterate(
-                start.where(suspect[..., None], x), convergence.tolerance, most
-            )
+            start = start.where(suspect[..., None], x)
+            model = self._stand_in_at(start)
+            found, second = self._iterate(start, model, convergence.tolerance, most)
             models = [self._stand_in_at(point) for point in (x, found)]
             old, new = map(self.log_prob, models)
         except NumericalError:
@@ -168,7 +185,8 @@ class ModeSearch:
         side, term, has_path = model.observation, self.observation, self._like.path is not None
         if self._unrolled and (found := unrolled_passes.smooth(model, spread and has_path)):
             path, variance = found
-            sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
+            sited = self._like.sites is not None
+            sites = cast(FamilyTerm, term).sites_on(path[..., 1:, :]) if sited else None
             return ExpansionPoint(path if has_path else None, sites).pack(self.batch), variance
         only_signal = not (has_path or torch.is_grad_enabled() or model.y.is_inference())
         if only_signal and isinstance(side, Parabola):
