@@ -61,8 +61,13 @@ class _Fused(torch.autograd.Function):
         return None, None, *_backward(tensors, by, *ctx.options)
 
 
-_operator = torch.library.custom_op("torchgm::channels", _forward, mutates_args=())
-_adjoint = torch.library.custom_op("torchgm::channels_backward", _backward, mutates_args=())
+def _as_operator(name: str, function: Any, tensors: str) -> Any:
+    schema = f"({tensors}, bool smooth, str engine) -> Tensor[]"  # older torch cannot infer it
+    return torch.library.custom_op(f"torchgm::{name}", function, mutates_args=(), schema=schema)
+
+
+_operator = _as_operator("channels", _forward, "Tensor[] tensors")
+_adjoint = _as_operator("channels_backward", _backward, "Tensor[] tensors, Tensor[] by")
 _operator.register_fake(lambda x, *_: [x[0].new_empty(z) for z in estimate_shapes(_channels(x))])
 _adjoint.register_fake(lambda x, *_: [z.new_empty(z.shape) for z in x])
 

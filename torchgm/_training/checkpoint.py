@@ -71,6 +71,9 @@ def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
     """The sections of a run's checkpoint, on the CPU. No code in the file is run."""
     path = find_checkpoint(run)
     with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":  # before 2.6, torch ran code from its older format
+            raise ValueError(f"{path} is not a torchgm checkpoint")
+        file.seek(0)
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError as error:
