@@ -146,6 +146,14 @@ def test_threads_strides_and_extreme_precisions_change_nothing():
     assert_close(found, layer(y, w))
 
 
+def test_memory_is_not_used_again_while_a_view_of_a_result_lives():
+    layer, (y, w) = trained(64), data(2, 256, 64)
+    row = layer(y, w).mean.detach()[1, -1]
+    before = row.clone()
+    assert not any(layer(y + shift, w).mean[1, -1].equal(row) for shift in (1, 2, 3))
+    assert row.equal(before)
+
+
 def test_half_precision_is_raised_to_float32():
     layer, (y, w) = trained(8, 2).float(), data(2, 5, 8, torch.bfloat16)
     with torch.autocast("cpu"):

@@ -47,8 +47,11 @@ class ChannelKernel(Protocol):
 
     def estimate(self, x: Channels, smooth: bool) -> Estimates: ...
 
-    def pull_back(self, x: Channels, smooth: bool, by: Sequence[Tensor]) -> list[Tensor]:
-        """The gradient in each tensor of `x`, from the derivatives `by` its estimates."""
+    def pull_back(self, x: Channels, smooth: bool, by: Sequence[Tensor | None]) -> list[Tensor]:
+        """The gradient in each tensor of `x`, from the derivatives `by` its estimates.
+
+        That by the log-likelihood may be None, which saves work.
+        """
 
 
 def check(x: Channels, found: Estimates) -> None:

@@ -37,8 +37,11 @@ def _by_scan(tensors: Sequence[Tensor], by: Sequence[Tensor], smooth: bool) -> l
     return [z.contiguous() for z in torch.func.vjp(scan, *tensors)[1](tuple(by))]
 
 
-def _backward(tensors: list[Tensor], by: list[Tensor], smooth: bool, engine: str) -> list[Tensor]:
-    found = dispatch.fused(engine, lambda kernel: kernel.pull_back(_channels(tensors), smooth, by))
+def _backward(
+    tensors: list[Tensor], by: list[Tensor], smooth: bool, engine: str, scored: bool = True
+) -> list[Tensor]:
+    x, used = _channels(tensors), [*by[:2], by[2] if scored else None, *by[3:]]
+    found = dispatch.fused(engine, lambda kernel: kernel.pull_back(x, smooth, used))
     return found or _by_scan(tensors, by, smooth)
 
 
@@ -58,7 +61,11 @@ class _Fused(torch.autograd.Function):
         by = [zero.expand(shape) if x is None else materialized(x) for x, shape in pairs]
         if torch.is_grad_enabled() or any(map(batched, by)):
             return None, None, *_by_scan(tensors, by, ctx.options[0])
-        return None, None, *_backward(tensors, by, *ctx.options)
+        return (
+            None,
+            None,
+            *_backward(tensors, by, ctx.options[0], ctx.options[1], given[2] is not None),
+        )
 
 
 def _as_operator(name: str, function: Any, tensors: str) -> Any:

@@ -1,9 +1,12 @@
 """Runs the programs of `channels.py`. One code serves every `B`, `T` and `C`."""
 
 import ctypes
+import math
+import weakref
 from array import array
+from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -19,6 +22,7 @@ from ..toolchain.passes import optimised
 from . import channels
 from .sweeps import Entries, Header, Sweeper
 
+_RECYCLED = range(2**17, 2**27 + 1)  # bytes in a block, and at most in all blocks of a size
 THREAD_STEPS = 30_000  # over all channels, for which it pays to wake a thread
 
 _MATRICES = ("Phi", "Q", "first_cov", "last_cov")
@@ -66,6 +70,25 @@ def _readable(x: Tensor, entries: Entries, padding: int) -> Tensor:
     return x if x[0, 0].is_contiguous() else x.contiguous()
 
 
+def _memory(shape: Sequence[int], real: np.dtype) -> np.ndarray:
+    """The last few large blocks are used again: fresh pages cost as much as the filter."""
+    size = math.prod(shape) * real.itemsize
+    if size not in _RECYCLED:
+        return np.empty(shape, real)
+    try:
+        raw = _spare(size).pop()
+    except IndexError:
+        raw = np.empty(size + 64, np.uint8)
+    x = raw[-raw.ctypes.data % 64 :][:size].view(real).reshape(shape)
+    weakref.finalize(x, _spare(size).append, raw)
+    return x
+
+
+@lru_cache(maxsize=4)
+def _spare(size: int) -> deque[np.ndarray]:
+    return deque(maxlen=min(8, _RECYCLED.stop // size))
+
+
 def _launch(
     given: dict[str, Tensor], wanted: dict[str, tuple[int, ...]], smooth: bool
 ) -> list[Tensor]:
@@ -84,18 +107,15 @@ def _launch(
     for name, shape in wanted.items():
         axis, sizes = -1 if _entries(name, n).channels_last else -2, list(shape)
         sizes[axis] += padding
-        # NumPy asks for huge pages. To fault small ones in takes longer than the filter.
-        x = torch.from_numpy((np.empty if name in _WRITTEN_ONCE else np.zeros)(sizes, real))
+        x = torch.from_numpy((_memory if name in _WRITTEN_ONCE else np.zeros)(sizes, real))
         tensors.append(x)
         results.append(x.narrow(axis, 0, C) if padding else x)
 
     threads = max(1, min(torch.get_num_threads(), B * groups, B * T * C // THREAD_STEPS))
     span = -(-groups // -(-threads // B))
     rows = (T + 2) * (smooth + ("d_y" in wanted)) + 1
-    tape = np.empty(threads * rows * span * width * n * (n + 3) // 2 + 16, real)
-    header = Header(
-        0, 0, threads, B, T, groups, span, -(-groups // span), tape.ctypes.data + 63 & -64, rows
-    )
+    tape = _memory([threads, rows, span, width, n * (n + 3) // 2], real)
+    header = Header(0, 0, threads, B, T, groups, span, -(-groups // span), tape.ctypes.data, rows)
     table = array("q", header)
     for x in tensors:
         table.extend([x.data_ptr(), *(x.stride(i) * (x.shape[i] > 1) for i in (0, 1))])
@@ -113,10 +133,12 @@ def estimate(x: Channels, smooth: bool) -> Estimates:
     return Estimates(*_launch(_named(x), wanted, smooth))
 
 
-def pull_back(x: Channels, smooth: bool, by: Sequence[Tensor]) -> list[Tensor]:
+def pull_back(x: Channels, smooth: bool, by: Sequence[Tensor | None]) -> list[Tensor]:
     """The gradient in each tensor of `x`. That of a covariance is in its lower triangle."""
     given = _named(x)
     wanted = {f"d_{name}": (len(x.y), *z.shape[1:]) for name, z in given.items()}
-    cotangents = {f"d_{name}": z for name, z in zip(Estimates._fields, by, strict=True)}
+    cotangents = {
+        f"d_{name}": z for name, z in zip(Estimates._fields, by, strict=True) if z is not None
+    }
     found = _launch(given | cotangents, wanted, smooth)
     return [d.sum_to_size(z.shape) for d, z in zip(found, given.values(), strict=True)]

@@ -152,9 +152,8 @@ def pull_back(code: Sweeper, smooth: bool) -> None:
         x, at = code.kept(t), _inputs(code, t, "y", "precision")
         by = code.kept(second(code.after(t))) if smooth else _by_moments(code, t)
         found, term = _filter(code, x, at)
-        gradient = code.pull_back(
-            (found, by + code.kept(carried)), (term, code.read("d_log_likelihood"))
-        )
+        scored = [(term, code.read(x)) for x in ["d_log_likelihood"] if x in code.slots]
+        gradient = code.pull_back((found, by + code.kept(carried)), *scored)
         code.keep(carried, gradient(x))
         for name, values in at.items():
             (code.add if values.ndim else code.write)(f"d_{name}", t, gradient(values))

@@ -87,6 +87,8 @@ class Sweeper(Writer):
     def sweep(self, first: int = 0, backward: bool = False) -> Iterator[Step]:
         """A loop over the steps from index `first` on, and within it `channels`."""
         with self._range(first, self.steps) as i, self.channels():
+            if backward:  # one direction through memory, which the CPU can then fetch ahead
+                self._group = self.builder.sub(self.after(self._count, -1), self._group)
             yield self.builder.sub(self.after(self.steps, first - 1), i) if backward else i
 
     def _index(self, *terms: tuple[Any, Any]) -> Any:
