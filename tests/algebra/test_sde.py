@@ -1,6 +1,7 @@
 """`discretize` against closed forms, and against Van Loan's block exponential in high precision."""
 
 import math
+from unittest.mock import Mock
 
 import mpmath
 import pytest
@@ -10,6 +11,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
 import torchgm as gm
+from torchgm._algebra import sde, sde_table
 
 
 def tensor(values):
@@ -203,6 +205,47 @@ def test_function_transforms_and_autocast():
     with torch.autocast("cpu"):
         mixed = gm.discretize(*single)
     assert torch.equal(mixed.noise_sqrt, gm.discretize(*single).noise_sqrt)
+
+
+MANY = {  # the drift, the diffusion, the mean step, and whether a table serves any of the steps
+    "dense": (lambda: (randn(4, 4) - 2 * torch.eye(4), randn(4, 4)), 0.3, True),
+    "short": (lambda: (randn(3, 3), randn(3, 3)), 1e-9, True),
+    "stiff": (lambda: (CASES["stiff"][0](), randn(3, 3)), 1e-9, True),
+    "integrator": (lambda: (torch.ones(4).double().diag(1), tensor([[0]] * 4 + [[1]])), 99, True),
+    "all but singular": (lambda: (randn(4, 4) / 2 - torch.eye(4), randn(4, 1)), 1, True),
+    "singular": (lambda: (tensor([[-1, 1], [0, 0]]), tensor([[1], [0]])), 1, False),
+    "two drifts": (lambda: (randn(2, 1, 2, 2) - 3 * torch.eye(2), randn(2, 1)), 0.2, True),
+}
+
+
+@pytest.mark.parametrize("laws, mean, tabulated", MANY.values(), ids=MANY)
+def test_many_steps_at_once_are_as_exact_as_a_few(laws, mean, tabulated, monkeypatch):
+    (A, B), dt = laws(), mean * torch.empty(750).double().exponential_()
+    dt[:3] = tensor([0, 1e-12, 1e3]) * mean
+    inputs = [x.requires_grad_() for x in (A, B, dt, randn(750, A.shape[-1]))]
+    evaluate = Mock(wraps=sde_table.evaluate)
+    monkeypatch.setattr(sde_table, "evaluate", evaluate)
+    # Off an integrator's zeros the factor of a short step turns so fast that no digits are left.
+    law = gm.discretize(A * (A != 0), B * (B != 0), *inputs[2:])
+    monkeypatch.setattr(sde, "_MANY_STEPS", math.inf)
+    direct = gm.discretize(A * (A != 0), B * (B != 0), *inputs[2:])
+    assert evaluate.call_count == tabulated and (law.noise_sqrt.triu(1) == 0).all()
+    assert_same_cov(cov(law), cov(direct), 2e-14)
+    found, expected = ([x.matrix, cov(x), x.offset.unsqueeze(-1)] for x in (law, direct))
+    sizes = [x.detach().abs().amax((-2, -1), True).clamp(min=1e-100) for x in expected]
+    for x, y, size in zip(found, expected, sizes, strict=True):
+        assert_close(x / size, y / size, rtol=0, atol=1e-12)
+    by = [torch.randn_like(x) / size for x, size in zip(expected, sizes, strict=True)]
+    for x, y in zip(*(torch.autograd.grad(z, inputs, by) for z in (found, expected)), strict=True):
+        assert_close(x, y, rtol=1e-9, atol=1e-11 * y.abs().max().item())
+
+
+def test_many_steps_have_two_derivatives_in_every_entry():
+    def parts(A, B, scale):
+        return gm.discretize(A, B, scale * torch.linspace(0.1, 1, 400))._parts()[:2]
+
+    arguments = [x.requires_grad_() for x in (randn(2, 2), randn(2, 2), tensor([0.7]))]
+    assert gradgradcheck(parts, arguments, fast_mode=True)
 
 
 A, B = torch.eye(2), torch.ones(2, 1)
