@@ -4,6 +4,7 @@ import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -15,6 +16,9 @@ from .devices import FULL_PRODUCTS, autocast_devices, explain
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# While this is set nothing is read back from the device, and every check is taken to pass.
+UNREAD = ContextVar("unread", default=False)
 
 
 def autocasting() -> bool:
@@ -140,7 +144,7 @@ def peek(mask: Tensor) -> Tensor:
 
 def anywhere(mask: Tensor) -> bool:
     """`mask.any()` as a Python value, under `vmap` too."""
-    return bool(peek(mask.any()))
+    return not UNREAD.get() and bool(peek(mask.any()))
 
 
 class _LastDerivative(torch.autograd.Function):

@@ -11,7 +11,7 @@ from .._algebra.gaussian import Gaussian
 from .._algebra.likelihood import Likelihood
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import Evidence, observed
-from .._algebra.transforms import anywhere, differentiated
+from .._algebra.transforms import UNREAD, anywhere, differentiated
 from .problem import Problem
 
 Tree = TypeVar("Tree")  # a tensor, a law, a likelihood, or a tuple of these
@@ -113,7 +113,7 @@ class Chain(NamedTuple):
             law_time_first(problem.transition(), batch),
             law_time_first(problem.observation(), batch),
             time_first(problem.y, batch, 1),
-            anywhere(problem.y.isnan()),
+            UNREAD.get() or anywhere(problem.y.isnan()),
             batch.numel(),
         )
 
