@@ -23,7 +23,7 @@ class _Case(NamedTuple):
     given: dict[str, Tensor]  # inputs [B, T, k] and dt [B, T]
 
     def value(self) -> Tensor:
-        return self.model(self.y, **self.given)
+        return self.model(self.y, **{"inputs": None, "dt": None} | self.given)  # as fits call it
 
     def part(self, index: Any) -> "_Case":
         return _Case(self.model, self.y[index], {name: x[index] for name, x in self.given.items()})
@@ -46,11 +46,13 @@ def check_model(
         raise TypeError(f"model must be a gm.nn.StateSpaceModel, got {type(model).__name__}")
     if not isinstance(y, Tensor) or y.ndim not in (2, 3) or y.shape[-2] <= 2 * _AHEAD:
         raise ValueError(f"y must be a tensor [T, m] or [B, T, m], with T above {2 * _AHEAD}")
+    if y.isinf().any() or y.isnan().all():
+        raise ValueError("y must have at least one observed value, and no infinite ones")
     model, y = copy.deepcopy(model).double().eval(), y.double().reshape(-1, *y.shape[-2:])
     given = {} if inputs is None else {"inputs": inputs.to(y).expand(len(y), -1, -1)}
     given |= {} if dt is None else {"dt": dt.to(y).expand(len(y), -1)}
     case = _Case(model, y, given)
-    checks: list[Callable[[_Case], None]] = [_forward, _gradient, _apart, _padding, _state]
+    checks: list[Callable[[_Case], None]] = [_forward, _gradient, _apart, _padding, _gaps, _state]
     with torch.random.fork_rng([]):
         for check in [_start, *checks, _forecast, _signal, _components, _residuals]:
             torch.default_generator.manual_seed(0)
@@ -125,6 +127,15 @@ def _padding(case: _Case) -> None:
         _require(padded.value().isfinite().all(), "the value is not finite")
     else:
         _close(padded.value(), case.part((slice(None), slice(-_AHEAD))).value(), 1e-6)
+
+
+def _gaps(case: _Case) -> None:
+    """NaN in the data does not reach the gradient, as it does through a lone `torch.where`."""
+    gappy = case._replace(y=case.y.clone())
+    gappy.y[:, -_AHEAD:] = torch.nan
+    if raws := [x for x in case.model.parameters() if x.requires_grad]:
+        found = torch.autograd.grad(gappy.value().sum(), raws, materialize_grads=True)
+        _require(all(x.isfinite().all() for x in found), "the gradient is not finite")
 
 
 @torch.no_grad()

@@ -90,3 +90,41 @@ def test_fits_in_threads_leave_no_trace():
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(forecast, data)) == alone
     assert warnings.filters is filters and state == (filters, torch.get_rng_state().tolist())
+
+
+class Averaged(own.Hamilton):
+    def forward(self, y, **given):
+        return super().forward(y, **given).mean()
+
+
+@pytest.mark.parametrize("series", [1, 3])
+def test_a_forward_must_keep_the_series_apart(series):
+    with pytest.raises(ValueError, match=rf"one value for each series, \[{series}\]; got shape"):
+        gm.fit(Averaged(), np.tile(Y[:, None], (series, 1, 1)))
+
+
+def test_a_hook_that_changes_the_objective_costs_the_criteria():
+    model = gm.nn.Structural(trend="level")
+    model.register_forward_hook(lambda module, arguments, value: value - 1)
+    text = str(gm.fit(model, Y))
+    assert "AIC" not in text and "if it transforms the data, forecast()" in text
+
+
+class LeakyGaps(gm.nn.StateSpaceModel):
+    def __init__(self):
+        super().__init__()
+        self.centre = gm.nn.Real()
+
+    def forward(self, y, *, inputs=None, dt=None):
+        return -(y - self.centre()).square().nansum((-2, -1))
+
+
+class NoKeywords(LeakyGaps):
+    def forward(self, y):
+        return super().forward(y)
+
+
+@pytest.mark.parametrize("kind, fault", [(LeakyGaps, "reach the gradient"), (NoKeywords, "inputs")])
+def test_check_model_finds_what_a_fit_would_meet(kind, fault):
+    with pytest.raises(AssertionError, match=fault):
+        gm.testing.check_model(kind(), torch.tensor(Y[:20, None]))

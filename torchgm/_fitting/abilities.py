@@ -27,6 +27,10 @@ METHODS = {
 }
 NO_LIKELIHOOD = "forward is not known to be an exact log-likelihood"
 _LATENT = "forward is random, so distribution() is not taken for the law of the data"
+_DEPARTS = (
+    ". It departs from the density of distribution(): if it transforms the data, forecast() and "
+    'signal() must too, and if it is a log-likelihood, set traits = gm.nn.Traits("exact")'
+)
 _DTYPE_IN_USE = threading.RLock()
 
 
@@ -36,10 +40,12 @@ class Abilities(NamedTuple):
     Attributes:
         objective: As in `Traits`, once it has been checked.
         lacking: The tables that the model cannot give, each with the reason.
+        advice: What to tell the user, where only a trial took the objective for a bound.
     """
 
     objective: str = "exact"
     lacking: dict[str, str] = {}
+    advice: str = ""
 
     @property
     def has_likelihood(self) -> bool:
@@ -51,7 +57,7 @@ class Abilities(NamedTuple):
 
     def skipped(self, *figures: str) -> dict[str, str]:
         """The tables that there will not be, and these `figures` if they need a likelihood."""
-        withheld = dict.fromkeys(figures, f"{NO_LIKELIHOOD}, and may be a bound")
+        withheld = dict.fromkeys(figures, f"{NO_LIKELIHOOD}, and may be a bound{self.advice}")
         return self.lacking | (withheld if self.is_bound else {})
 
     def check_holdout(self, steps: int | None) -> None:
@@ -111,7 +117,7 @@ def wrap(module: nn.Module, panel: Panel) -> Wrapped:
     taken = inspect.signature(module.forward).parameters
     anything = any(x.kind is x.VAR_KEYWORD for x in taken.values())
     if panel.given_inputs and not ("inputs" in taken or anything):
-        raise ValueError(f"there are data.inputs, but {name_of(module)}.forward takes no inputs=")
+        raise ValueError(f"the data have inputs, but {name_of(module)}.forward takes no inputs=")
     timed = asks_for_dt(module) or (not panel.regular and ("dt" in taken or anything))
     if not timed:
         panel.require_regular(f"{name_of(module)}, whose forward takes no dt=,")
@@ -185,7 +191,7 @@ def probe(model: StateSpaceModel, panel: Panel) -> Abilities:
     listed = ", ".join(f"{method}()" for table, method in METHODS.items() if table not in offered)
     absent = f"{name_of(model)} has no {' or '.join(listed.rsplit(', ', 1))}"
     faults = {table: "" if table in offered else absent for table in METHODS}
-    objective = traits.objective or "bound"
+    objective, advice = traits.objective or "bound", ""
     trusted = as_declared(model) and traits.objective
     for row in () if trusted else panel.lengths.argsort(descending=True, stable=True).split(1):
         part = model.select(row).eval()
@@ -194,9 +200,10 @@ def probe(model: StateSpaceModel, panel: Panel) -> Abilities:
         with torch.random.fork_rng([]), suppress(NumericalError):  # then the next may serve
             random = is_random(part, y, **given)  # any other fault is the user's to see whole
             objective = traits.objective or objective_of(part, y, inputs, dt)
+            advice = "" if random or traits.objective else _DEPARTS
             faults |= {table: _fault(part, table, y, given, random) for table in offered}
             break
-    return Abilities(objective, {table: why for table, why in faults.items() if why})
+    return Abilities(objective, {table: why for table, why in faults.items() if why}, advice)
 
 
 def _fault(model: Any, table: str, y: Tensor, given: dict[str, Any], random: bool) -> str:

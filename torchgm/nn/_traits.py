@@ -90,7 +90,8 @@ class Declared(nn.Module):
 def as_declared(model: nn.Module) -> bool:
     """Whether the model and all its parts have made the promise of `Declared`."""
     parts = (x for x in model.modules() if isinstance(x, Declared))
-    return isinstance(model, Declared) and all(x._as_declared for x in parts)
+    hooked = model._forward_hooks or model._forward_pre_hooks or "forward" in vars(model)
+    return isinstance(model, Declared) and not hooked and all(x._as_declared for x in parts)
 
 
 def traits_of(model: Any) -> Traits:
