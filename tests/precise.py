@@ -53,3 +53,8 @@ def smooth(p):
         r, N = C * error / variance + F.T @ r, np.outer(C, C) / variance + F.T @ N @ F
         moments.append((mean + P @ r, P - P @ N @ P))
     return tuple(map(_tensor, zip(*moments[::-1], strict=True)))
+
+
+@mpmath.workdps(120)
+def residuals(p):
+    return _tensor([e / mpmath.sqrt(variance) for _, _, e, variance, _ in _filter(_numbers(p))[1]])

@@ -33,7 +33,7 @@ from .problem import (
     Started,
     Unavailable,
 )
-from .risk import HARMLESS, HOPELESS, exceeds, grew, narrows_far
+from .risk import HARMLESS, HOPELESS, exceeds, gradient_at_risk, grew, narrows_far
 
 ENGINES = ("auto", "compiled", "sequential", "parallel")
 SEQUENTIAL, PARALLEL = BackwardForward(sequential), BackwardForward(parallel)
@@ -167,6 +167,9 @@ def _solve(request: Request, task: Task[Judged], likelihood: bool) -> TrustedRes
     """Run `task` on the first of these that is sound: as asked, in float64, by a forward filter."""
     problem, (result, engine) = request.problem, _run(request, task, likelihood)
     if result.undetermined is None and not exceeds(result.risk, HARMLESS[problem.y.dtype]):
+        if gradient_at_risk(result.risk, problem, likelihood) and (wide := request.widened()):
+            _chose("float64", "the prior is too wide for a gradient in float32")
+            return _solve(wide, task, likelihood)
         return TrustedResult(result, engine, request)
 
     if not isinstance(engine, BackwardForward) and not result.risk.isfinite().all():

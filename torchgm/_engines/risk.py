@@ -10,7 +10,7 @@ from torch import Tensor
 from .._algebra.arrays import cat, hstack, row_norms
 from .._algebra.likelihood import Likelihood
 from .._algebra.steps import pull_back
-from .._algebra.transforms import anywhere, transformed
+from .._algebra.transforms import anywhere, differentiated, transformed
 from .chain import Chain
 from .problem import Problem
 
@@ -18,6 +18,8 @@ from .problem import Problem
 HARMLESS = {torch.float32: 2e3, torch.float64: 1e6}
 # Beyond these, fewer than six (three) digits are left.
 HOPELESS = {torch.float32: 1e4, torch.float64: 1e10}
+# In float32, a gradient under a flat or a wide prior errs by about `eps risk^2`.
+HARMLESS_TO_GRADIENT, HARMLESS_TO_FLAT_LIKELIHOOD = 30.0, 200.0
 # The kernel's gradient goes through covariances, and loses digits as a wide one narrows.
 WIDEST_RATIO = {torch.float32: 1e5, torch.float64: 1e12}
 
@@ -56,6 +58,20 @@ def grew(risks: Tensor, chain: Chain, limits: dict[torch.dtype, float] = HARMLES
     inherent = risk(peak(pull_back(*chain.step())).amax(0), chain)
     trend = (inherent * chain.length**1.5).clamp(limits[dtype], HOPELESS[dtype])
     return exceeds(risks, trend.maximum(100 * inherent))
+
+
+def gradient_at_risk(risks: Tensor, problem: Problem, likelihood: bool) -> bool:
+    """Whether float32 holds the value, but its prior is too wide for the gradient."""
+    flat = problem.flat_basis is not None
+    limit = HARMLESS_TO_FLAT_LIKELIHOOD if flat and likelihood else HARMLESS_TO_GRADIENT
+    if risks.dtype != torch.float32 or not (exceeds(risks, limit) and differentiated(*problem)):
+        return False
+    if flat:
+        return True
+    # A prior on `x_1` stands in the first step's noise.
+    first, last = (problem.window(x).Q_sqrt.detach() for x in (slice(1), slice(-1, None)))
+    prior = row_norms(problem.cov_sqrt.detach()).unsqueeze(-2).maximum(row_norms(first))
+    return anywhere(prior > 10 * row_norms(last))
 
 
 def narrows_far(variance: Tensor, problem: Problem) -> bool:

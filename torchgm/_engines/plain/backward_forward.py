@@ -88,8 +88,11 @@ class _Passes:
         delta = Gaussian(self.start.delta.mean, self.start.delta.cov_sqrt)
         prior = as_transition(self.chain.initial)
         prior_terms = gradient.prior_terms(prior, _columns(self.start.update, delta, 0))
-        columns = _columns(self.steps, take(self.marginals, slice(-1)), self.chain.y.shape[-1])
-        return gradient.score(self.chain, self.batch, columns, prior_terms)
+        before = take(self.marginals, slice(-1))
+        columns = _columns(self.steps, before, self.chain.y.shape[-1])
+        spread = self.steps.posterior.matrix @ before.cov_sqrt
+        after = hstack(self.marginals.mean[1:].unsqueeze(-1), spread, self.steps.K)
+        return gradient.score(self.chain, self.batch, columns, after, prior_terms)
 
 
 def smoothed(

@@ -147,13 +147,14 @@ class Innovations:
         L = self.laws.noise_sqrt[:-1]
         x = pad(filtered[:-1], right=m + n) + L @ ((self.chain.transition.matrix @ L).mT @ r)
         columns = Columns(x, r, solve_transposed(self.steps.S, e), signs)
+        after = hstack(filtered[1:], pad(self.steps.K, right=n)) + self._P(rho)[1:]
 
         first = Columns(pad(delta, right=m + n), rho[0], rho[0], signs)
         d_matrix, d_noise, d_mean = gradient.prior_terms(self.start, first)
         both = (d_matrix * self.delta_share + d_noise * self.noise_share)[..., :-1]
         q = both.shape[-1] - self.chain.initial.cov_sqrt.shape[-1]
         prior_terms = (both[..., :q], both[..., q:], d_mean)
-        return gradient.score(self.chain, self.batch, columns, prior_terms)
+        return gradient.score(self.chain, self.batch, columns, after, prior_terms)
 
 
 def log_likelihood(

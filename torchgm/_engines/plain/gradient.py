@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.arrays import diagonal, hstack, matmul, pad, vstack
+from ..._algebra.arrays import diagonal, hstack, matmul, pad
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..chain import Chain, batch_first
@@ -51,20 +51,17 @@ def prior_terms(law: LinearGaussian, c: Columns) -> tuple[Tensor, Tensor, Tensor
 
 
 def score(
-    chain: Chain, batch: torch.Size, c: Columns, prior: tuple[Tensor, Tensor, Tensor]
+    chain: Chain, batch: torch.Size, c: Columns, after: Tensor, prior: tuple[Tensor, Tensor, Tensor]
 ) -> Problem:
-    """The gradient of each series and step, `[*batch, T, ...]`, in the fields of a `Problem`."""
-    Phi, Q_sqrt, u = chain.transition._parts()
+    """The gradient of each series and step, `[*batch, T, ...]`, in the fields of a `Problem`.
+
+    `after` has the columns of the state after the step. They must come through the gain: as
+    `Phi x + u + Q r`, their rounding errors would grow as `1 / R`.
+    """
     lam = c.lam.where(~chain.y.isnan().unsqueeze(-1), 0)
-    n, scores = Phi.shape[-1], vstack(c.r, lam)
-    with_x, with_scores = c.outer(scores, c.x), c.outer(scores, scores)
-    d_u, d_d = c.r[..., 0], lam[..., 0]
-    d_Phi, lam_x = with_x[..., :n, :], with_x[..., n:, :]
-    noise = matmul(with_scores[..., :n], Q_sqrt)
-    d_Q_sqrt, lam_w = noise[..., :n, :], noise[..., n:, :]
-    # The state after the step is Phi x + u + Q^{1/2} w.
-    d_C = matmul(lam_x, Phi.mT) + matmul(lam_w, Q_sqrt.mT) + d_d.unsqueeze(-1) * u.unsqueeze(-2)
-    d_R_sqrt = matmul(with_scores[..., n:, n:], chain.observation.noise_sqrt)
+    d_u, d_d, d_Phi, d_C = c.r[..., 0], lam[..., 0], c.outer(c.r, c.x), c.outer(lam, after)
+    d_Q_sqrt = matmul(c.outer(c.r, c.r), chain.transition.noise_sqrt)
+    d_R_sqrt = matmul(c.outer(lam, lam), chain.observation.noise_sqrt)
     steps = (-d_d, d_Phi, d_Q_sqrt, d_u, d_C, d_R_sqrt, diagonal(d_R_sqrt), d_d)
     d_basis, d_cov_sqrt, d_mean = prior
     return Problem(*batch_first(steps, batch), d_mean, d_cov_sqrt, d_basis)  # type: ignore[call-arg]

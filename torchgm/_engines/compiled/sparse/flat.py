@@ -113,8 +113,11 @@ def predict(
 
     `innovation` is for the value `y`, given `delta`, in units of `std`. Rotating it against `S`
     leaves the error with `delta` integrated out, and the cosines say how much wider that is.
+    What may be rounding error is dropped, and the condition of `S` amplifies that. So the
+    tolerance grows with the steps, as those errors do, and a law must keep four digits at worst.
     """
-    c, q, tolerance = w.call, w.call.q, math.exp(math.log(eps()) * 2 / 3)
+    c, q = w.call, w.call.q
+    tolerance = minimum(8 * eps() * (t + 1), math.exp(math.log(eps()) * 2 / 3))
     x, cosines = row(w.data_rows, 2), splat(1.0)
     set_scaled(x, splat(1.0), innovation)
     for j in each(q):
@@ -135,7 +138,7 @@ def predict(
     std = std / cosines
     mean = y - x[0, q] * std
     if not (w.rank_is_clear or is_zero(cosines)):
-        unclear = if_less(posterior(w) * tolerance, 1.0, 0.0, 1.0)
+        unclear = if_less(posterior(w) * tolerance, 1e-4, 0.0, 1.0)
         w.rank_is_clear = is_zero(unclear)
         std = if_less(0.0, unclear, math.inf, std)
     offset = t * c.predicted_std.step + channel * c.predicted_std.down
