@@ -14,6 +14,7 @@ from ._inference.filtering import Filter
 from ._inference.model import GaussMarkov
 from ._inference.posterior import Posterior
 from ._inference.prediction import Forecast
+from ._linearized.filters.steps import predict, update
 from ._linearized.laws import ApproximationWarning, GeneralizedLinear, NonlinearGaussian
 from ._linearized.model import Linearized
 
@@ -46,7 +47,9 @@ __all__ = [
     "UndeterminedWarning",
     "discretize",
     "nn",
+    "predict",
     "testing",
+    "update",
 ]
 
 # These need pandas or more, so they load on first use.

@@ -2,23 +2,30 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
+from .._algebra.arrays import row_norms
 from .._algebra.conventions import takes_value
 from .._algebra.errors import expect_axes, expect_count
 from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
 from .._inference.prediction import Forecast
-from .laws import GeneralizedLinear, NonlinearGaussian
+from .filters import cloud, gaussian, particles
+from .filters.cloud import Particles
+from .filters.gaussian import GaussianFilter
+from .filters.guide import Guide
+from .filters.methods import guide_for, options
+from .laws import GeneralizedLinear, NonlinearGaussian, noise_moves
 from .predictive import response
 from .predictive.forecast import forecast, simulate
 from .predictive.posterior import ApproximatePosterior
 from .solver import importance, mode_problem
 from .solver.family import FamilyTerm
+from .solver.gaussian_noise import warn_beyond_belief
 from .solver.mode_problem import ModeProblem
 from .solver.points import ExpansionPoint
 from .solver.search import ModeSearch
@@ -26,14 +33,21 @@ from .solver.stand_in import StandIn
 from .solver.start import blind_path, first_path
 
 Start = Tensor | ApproximatePosterior | None
+Method = Literal["mode", "extended", "sigma", "particles"]
+_METHODS = "mode", "extended", "sigma", "particles"
+_MOST_FOR_A_GUIDE = 40  # passes, where the particles can do without it
 
 
 class Linearized:
     """A state-space model that need not be linear or Gaussian. Its results are approximations.
 
-    Each call linearises the model about a path, smooths exactly, and repeats until the path is
-    the posterior's mode. Shapes, gaps and priors are those of `GaussMarkov`. Every result has
-    first derivatives, which follow the mode as it moves.
+    Shapes, gaps and priors are those of `GaussMarkov`, and results have first derivatives. Each
+    call names its `method`:
+
+    - "mode" linearises about a path, smooths exactly, and repeats until that path is the mode.
+    - "extended" and "sigma" make one pass with `predict` and `update`, and take `sigma_points`.
+    - "particles" runs `num_samples` of them, 1,000 by default, from torch's seed. They are `guided`
+      by the mode's backward likelihoods: by default, in the series where there is one that helps.
 
     Args:
         initial: The law of `x_0`, or with `prior_on="x1"` of `x_1`.
@@ -88,19 +102,37 @@ class Linearized:
 
     @takes_value
     @as_written
-    def log_prob(self, y: Tensor, num_samples: int | None = None, *, start: Start = None) -> Tensor:
+    def log_prob(
+        self,
+        y: Tensor,
+        num_samples: int | None = None,
+        *,
+        start: Start = None,
+        method: Method = "mode",
+        guided: bool | None = None,
+        sigma_points: Sequence[float] | None = None,
+    ) -> Tensor:
         """The approximate log marginal likelihood of each series: `[..., T, m]` to `[...]`.
 
         Args:
-            num_samples: Correct the approximation by importance sampling, with so many paths.
+            num_samples: With "mode", correct it by importance sampling, with so many paths.
             start: A path `[..., T, n]` or an earlier posterior, from which to seek the mode.
 
         Warns:
             ApproximationWarning: If a few of the samples carry all the weight.
         """
+        counted = None if method == "mode" else num_samples
+        rule, count = options(
+            method, _METHODS, sigma_points, num_samples=counted, guided=guided, start=start
+        )
+        problem = self._pose(y)
+        if method == "particles":
+            guide = self._guide(problem, count, guided, start)
+            return particles.log_likelihood(problem, guide, count)
+        if method != "mode":
+            return GaussianFilter(problem, rule).log_likelihood
         if num_samples is not None:
             expect_count("num_samples", num_samples)
-        problem = self._pose(y)
         search, model = self._solve(problem, start)
         if num_samples is None and not search.observation.needs_posterior:
             return (search.log_prob(model) + model.observation.correction(None)).to(y.dtype)
@@ -114,22 +146,80 @@ class Linearized:
         return (posterior.log_likelihood + correction).to(y.dtype)
 
     @as_written
-    def smooth(self, y: Tensor, *, start: Start = None) -> ApproximatePosterior:
-        """The Gaussian law of the states about their mode, given all of `y`."""
-        search, model = self._solve(self._pose(y), start)
+    def filter(
+        self,
+        y: Tensor,
+        *,
+        method: Literal["extended", "sigma", "particles"] = "extended",
+        num_samples: int | None = None,
+        sigma_points: Sequence[float] | None = None,
+    ) -> GaussianFilter | Particles:
+        """The law of each state given `y` up to its step. So no later data guide its particles."""
+        rule, count = options(method, _METHODS[1:], sigma_points, num_samples=num_samples)
+        if method == "particles":
+            return Particles(self._pose(y), None, count, smooth=False)
+        return GaussianFilter(self._pose(y), rule)
+
+    @overload
+    def smooth(self, y: Tensor, *, start: Start = None) -> ApproximatePosterior: ...
+
+    @overload
+    def smooth(
+        self,
+        y: Tensor,
+        *,
+        method: Literal["mode", "particles"],
+        start: Start = None,
+        num_samples: int | None = None,
+        guided: bool | None = None,
+    ) -> Any: ...
+
+    @as_written
+    def smooth(
+        self,
+        y: Tensor,
+        *,
+        start: Start = None,
+        method: Literal["mode", "particles"] = "mode",
+        num_samples: int | None = None,
+        guided: bool | None = None,
+    ) -> ApproximatePosterior | Particles:
+        """The law of the states given all of `y`: a Gaussian about the mode, or weighted paths."""
+        _, count = options(method, _METHODS[::3], None, num_samples=num_samples, guided=guided)
+        problem = self._pose(y)
+        if method == "particles":
+            return Particles(problem, self._guide(problem, count, guided, start), count, True)
+        search, model = self._solve(problem, start)
         posterior = model.ssm.smooth(model.y)
         value = posterior.log_likelihood + model.observation.correction(posterior)
         return ApproximatePosterior(posterior, value, search.iterations, y.dtype)
 
     @as_written
-    def forecast(self, y: Tensor, horizon: int) -> Forecast:
+    def forecast(
+        self,
+        y: Tensor,
+        horizon: int,
+        *,
+        method: Method = "mode",
+        num_samples: int | None = None,
+        guided: bool | None = None,
+        sigma_points: Sequence[float] | None = None,
+    ) -> Forecast:
         """The law of the steps after `y`. What varies in time must cover `T + horizon` steps.
 
-        Its states are those of the linearised model, and a family is mixed over the signal. From
-        the first step ahead, its paths follow the true model.
+        Its states are Gaussian, unless they are particles, and a family is mixed over the signal.
+        From the first step ahead, its paths follow the true model.
         """
+        rule, count = options(
+            method, _METHODS, sigma_points, num_samples=num_samples, guided=guided
+        )
         expect_count("horizon", horizon)
-        return forecast(*self._at_mode(y, horizon), horizon)
+        if method == "mode":
+            return forecast(*self._at_mode(y, horizon), horizon)
+        problem = self._pose(y, horizon)
+        if method == "particles":
+            return cloud.forecast(problem, self._guide(problem, count, guided), count, horizon)
+        return gaussian.forecast(problem, rule, horizon)
 
     @as_written
     def signal(self, y: Tensor) -> Gaussian:
@@ -150,28 +240,54 @@ class Linearized:
         """Draws of the states, `[*sample_shape, ..., T, n]`, and observations of the true model."""
         expect_count("num_steps", num_steps)
         like = self._frame.observation.matrix
-        problem = self._pose(like.new_full((num_steps, like.shape[-2]), torch.nan))
+        size, law = like.shape[-2], self.observation
+        if isinstance(law, NonlinearGaussian) and noise_moves(law):
+            x = mode_problem.proper_form(self.initial, like).mean[..., None, :]
+            size = law.function(x.expand(*self._frame.batch_shape, num_steps, -1)).shape[-1]
+        problem = self._pose(like.new_full((num_steps, size), torch.nan))
         return simulate(problem, problem.initial, num_steps, self.prior_on == "x1", sample_shape)
 
     def _pose(self, y: Tensor, horizon: int = 0) -> ModeProblem:
         if transformed():
             raise NotImplementedError(
-                "Linearized iterates until it converges, so it has no forward mode and does not "
-                "run under torch.func: use backward(), and batch axes in place of vmap"
+                "Linearized has no forward mode and does not run under torch.func: use "
+                "backward(), and batch axes in place of vmap"
             )
-        return ModeProblem(self._frame, self.transition, self.observation, y, horizon)
+        frame, laws = self._frame, (self.transition, self.observation)
+        if noise_moves(self.observation):
+            expect_axes("y", y, "T", "m")
+            frame = mode_problem.skeleton(self.initial, *laws, self.engine, self.prior_on, y)
+        return ModeProblem(frame, *laws, y, horizon)
+
+    def _guide(
+        self, problem: ModeProblem, count: int, guided: bool | None, start: Start = None
+    ) -> Guide | None:
+        needed = guided or self.num_flat_states
+        most = self.max_iterations if needed else min(self.max_iterations, _MOST_FOR_A_GUIDE)
+        return guide_for(problem, partial(self._search, problem, start, 1e-3, most), count, guided)
 
     def _at_mode(self, y: Tensor, horizon: int = 0) -> tuple[ModeProblem, StandIn]:
         problem = self._pose(y, horizon)
         return problem, self._solve(problem, None)[1]
 
     def _solve(self, problem: ModeProblem, start: Start) -> tuple[ModeSearch, StandIn]:
+        tolerance = self.tolerance or (1e-8 if problem.rounding < 1e-10 else 1e-4)
+        search, model = self._search(problem, start, tolerance, self.max_iterations)
+        if isinstance(self.observation, NonlinearGaussian):
+            _, noise, value = model.observation.tangent.law._parts()
+            std = row_norms(noise.detach())
+            warn_beyond_belief(self.observation, ((problem.y - value) / std).where(std > 0, 0))
+        return search, model
+
+    def _search(
+        self, problem: ModeProblem, start: Start, tolerance: float, most: int
+    ) -> tuple[ModeSearch, StandIn]:
         search = problem.search()
         with torch.no_grad():
             point = self._first_point(problem, search, start)
-        tolerance = self.tolerance or (1e-8 if problem.rounding < 1e-10 else 1e-4)
         other = partial(blind_path, problem) if start is None else None
-        return search, search.solve(point, other, tolerance, self.max_iterations, problem.tracked)
+        tracked = problem.tracked and torch.is_grad_enabled()
+        return search, search.solve(point, other, tolerance, most, tracked)
 
     def _first_point(
         self, problem: ModeProblem, search: ModeSearch, start: Start

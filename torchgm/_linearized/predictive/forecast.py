@@ -52,11 +52,12 @@ def simulate(
 ) -> tuple[Tensor, Tensor]:
     """The last `count` steps. `first` is the law of their first state, or of the one before."""
     T, law = problem.y.shape[-2], problem.observation
-    first = Gaussian(first.mean.expand(*problem.batch, -1), first.cov_sqrt, first.flat_basis)
+    if first.batch_shape != problem.batch:
+        first = Gaussian(first.mean.expand(*problem.batch, -1), first.cov_sqrt, first.flat_basis)
     like = first.mean.detach()[..., None, :].expand(*problem.batch, T, -1)
 
     def draw(law: WindowedLaw, x: Tensor, steps: slice) -> Tensor:
-        return Gaussian(law.mean(x, steps), law.noise_sqrt(steps)).rsample()
+        return Gaussian(law.mean(x, steps), law.noise_sqrt(x, steps)).rsample()
 
     transition, x = WindowedLaw(problem.transition, like), first.rsample(sample_shape)[..., None, :]
     path = [x] if on_first else []

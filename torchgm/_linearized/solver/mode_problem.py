@@ -10,21 +10,20 @@ from torch.distributions import Distribution
 
 from ..._algebra.arrays import broadcast, eye
 from ..._algebra.devices import has_float64
+from ..._algebra.errors import expect_axes
 from ..._algebra.gaussian import Flat, Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines import diagnosis
 from ..._engines.chain import cast
 from ..._inference.model import GaussMarkov
 from ..derivatives.jacobian import Prepared
-from ..laws import Family, Function, GeneralizedLinear, NonlinearGaussian
+from ..laws import Family, Function, GeneralizedLinear, Law, NonlinearGaussian, expect_periods
 from .collapse import ManyChannels
 from .densities import unchecked
 from .family import FamilyTerm
 from .search import ModeSearch
 from .student import StudentTerm, as_student
 from .terms import GaussianTerm, Term
-
-Law = LinearGaussian | NonlinearGaussian | GeneralizedLinear
 
 
 def skeleton(
@@ -33,22 +32,34 @@ def skeleton(
     observation: Law,
     engine: str,
     prior_on: Literal["x0", "x1"],
+    y: Tensor | None = None,
 ) -> GaussMarkov:
-    """A linear model that holds all the tensors of this one, and so checks them."""
-    n = (
-        transition.matrix if isinstance(transition, LinearGaussian) else transition.noise_sqrt
-    ).shape[-2]
+    """A linear model that holds all the tensors of this one, and so checks them.
 
-    def linear(law: Law) -> LinearGaussian:
+    Where the observation's noise is a function, only `y` says how many outputs there are.
+    """
+    moved, seen = (
+        law.noise_sqrt if isinstance(law, NonlinearGaussian) else law.matrix
+        for law in (transition, observation)
+    )
+    tensors = moved, seen, getattr(initial, "mean", None), y, torch.zeros(())
+    like = next(x for x in tensors if isinstance(x, Tensor))
+    if isinstance(moved, Tensor):
+        n = moved.shape[-2]
+    else:
+        n = initial.mean.shape[-1] if isinstance(initial, Gaussian) else getattr(initial, "n", 1)
+
+    def linear(law: Law, size: int) -> LinearGaussian:
         if isinstance(law, NonlinearGaussian):
-            L = law.noise_sqrt
+            L = eye(size, like) if callable(law.noise_sqrt) else law.noise_sqrt
             return LinearGaussian(L.new_zeros(L.shape[-2], n), L)
         if isinstance(law, GeneralizedLinear):
             C = law.matrix
             return LinearGaussian.diagonal(C, C.new_ones(C.shape[-2]), law.offset)
         return law
 
-    return GaussMarkov(initial, linear(transition), linear(observation), engine, prior_on=prior_on)
+    laws = linear(transition, n), linear(observation, 1 if y is None else y.shape[-1])
+    return GaussMarkov(initial, *laws, engine, prior_on=prior_on)
 
 
 def proper_form(initial: Gaussian | Flat, like: Tensor) -> Gaussian:
@@ -96,8 +107,8 @@ class ModeProblem:
         y = checked.problem.y.to(torch.float64 if has_float64(y.device) else y.dtype)
         self.y, self.rounding = y, torch.finfo(y.dtype).eps
         self.initial = proper_form(frame.initial, y)
-        self.transition: Any = self._widen("transition", transition)
-        self.observation = self._widen("observation", observation)
+        self.transition: Any = self._widen("transition", transition, self.initial.mean.shape[-1])
+        self.observation = self._widen("observation", observation, y.shape[-1])
         self.y = y.expand(*self.batch, -1, -1)
         self.tracked &= torch.is_grad_enabled()
 
@@ -119,18 +130,22 @@ class ModeProblem:
             *(frame.prior_on, frame.engine, self.rounding),
         )
 
-    def _widen(self, name: str, law: Law) -> Law:
+    def _widen(self, name: str, law: Law, size: int) -> Law:
         dtype = self.y.dtype
         if isinstance(law, NonlinearGaussian):
-            function = self._function(f"{name}.function", law.function, law.noise_sqrt.shape[-2])
-            return NonlinearGaussian(function, law.noise_sqrt.to(dtype))
+            expect_periods(law, size)
+            function, noise = self._function(f"{name}.function", law.function, size), law.noise_sqrt
+            if callable(noise):
+                noise = self._function(f"{name}.noise_sqrt", noise, size, factor=True)
+                return NonlinearGaussian(function, noise, law.period)
+            return NonlinearGaussian(function, noise.to(dtype), law.period)
         offset = None if law.offset is None else law.offset.to(dtype)
         if isinstance(law, GeneralizedLinear):
             return GeneralizedLinear(law.matrix.to(dtype), self._family(law.family), offset)
         build = LinearGaussian.diagonal if law._is_diagonal else LinearGaussian
         return build(law.matrix.to(dtype), law._noise.to(dtype), offset)
 
-    def _function(self, name: str, function: Function, size: int) -> Function:
+    def _function(self, name: str, function: Function, size: int, factor: bool = False) -> Function:
         steps = self.y.shape[-2]
         x = self.initial.mean.detach()[..., None, :].expand(*self.batch, steps, -1)
         given = x.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
@@ -139,7 +154,10 @@ class ModeProblem:
             raise ValueError(f"{name} must not change its argument in place; have it clone that")
         if not isinstance(value, Tensor):
             raise TypeError(f"{name} must return a tensor, got {type(value).__name__}")
-        self.batch = broadcast(self.batch, _fits(name, value.shape, (*self.batch, steps, size)))
+        if factor:
+            expect_axes(f"the result of {name}", value, *x.shape[:-1], size, "k")
+        shape = value.shape[: value.ndim - factor]
+        self.batch = broadcast(self.batch, _fits(name, shape, (*self.batch, steps, size)))
         self.tracked |= value.requires_grad
         self.rounding = max(self.rounding, *(torch.finfo(x).eps for x in (self.dtype, value.dtype)))
         return Prepared(function, self.dtype)

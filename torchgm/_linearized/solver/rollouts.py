@@ -1,16 +1,16 @@
 """A law on a few steps at a time, and the path that it takes without noise."""
 
-from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..derivatives.jacobian import Recording
-from ..laws import Function, NonlinearGaussian
+from ..laws import NonlinearGaussian, nearest
 from .layout import matvec
 from .terms import Tangent
+from .windows import Windowed
 
 _LEAP_ANGLE, _LONGEST_LEAP = 0.8, 28  # in radians of a circular motion, and in steps
 
@@ -19,18 +19,6 @@ def _steps(x: Tensor, axes: int, steps: slice) -> Tensor:
     """These steps of a parameter that has `axes` axes after that of time."""
     varies = x.ndim > axes and x.shape[-axes - 1] > 1
     return x.movedim(-axes - 1, 0)[steps].movedim(0, -axes - 1) if varies else x
-
-
-def _is_timeless(function: Function, like: Tensor) -> bool:
-    """Whether the function is the same at every step, and takes any number of them."""
-    x = like[..., :1, :] + 0.37  # off zero, where a factor that varies in time would not show
-    # One series is enough, and quicker, unless the function insists on the whole batch.
-    for some in x[(slice(1),) * (x.ndim - 2)], x:
-        with suppress(RuntimeError, IndexError, ValueError, AssertionError):
-            lengths = 1, 3 if like.shape[-2] == 2 else 2, like.shape[-2]
-            one, _, whole = (function(some.expand(*some.shape[:-2], T, -1)) for T in lengths)
-            return one.shape[-2] == 1 and torch.allclose(one, whole)
-    return False
 
 
 @cache
@@ -59,8 +47,12 @@ class WindowedLaw:
     """
 
     def __init__(self, law: LinearGaussian | NonlinearGaussian, like: Tensor) -> None:
-        self.law, self._like = law, like
-        self._timeless = isinstance(law, NonlinearGaussian) and _is_timeless(law.function, like)
+        self.law, self._timeless = law, False
+        if isinstance(law, NonlinearGaussian):
+            self._function = Windowed(law.function, like)
+            self._timeless = self._function.timeless
+            if callable(law.noise_sqrt):
+                self._noise = Windowed(law.noise_sqrt, like, axes=2)
 
     def mean(self, x: Tensor, steps: slice) -> Tensor:
         """Given the states `x`, `[..., L, n]`, of these steps."""
@@ -68,11 +60,7 @@ class WindowedLaw:
         if isinstance(law, LinearGaussian):
             mean = matvec(_steps(law.matrix, 2, steps), x)
             return mean if law.offset is None else mean + _steps(law.offset, 1, steps)
-        if self._timeless:
-            return law.function(x)
-        whole = self._like.expand(*x.shape[:-2], -1, -1).clone()
-        whole[..., steps, :] = x
-        return law.function(whole)[..., steps, :]
+        return self._function.on(steps)(x)
 
     def rollout(self, x: Tensor, steps: slice, on_first: bool, rounding: float | None) -> Tensor:
         """`x`, `[..., 1, n]`, and about the states that follow it here if there is no noise.
@@ -96,21 +84,25 @@ class WindowedLaw:
                     rounding = None
         return torch.cat(path, -2)
 
-    def noise_sqrt(self, steps: slice) -> Tensor:
-        return _steps(self.law.noise_sqrt, 2, steps)
+    def noise_sqrt(self, x: Tensor, steps: slice) -> Tensor:
+        """Given the states `x` of these steps."""
+        noise = self.law.noise_sqrt
+        return self._noise.on(steps)(x) if callable(noise) else _steps(noise, 2, steps)
 
-    def tangent(self, x: Tensor, steps: slice) -> Tangent:
-        """At the states `x` of these steps."""
-        law, noise_sqrt = self.law, self.noise_sqrt(steps)
+    def tangent(self, x: Tensor, steps: slice, near: Tensor | None = None) -> Tangent:
+        """At the states `x` of these steps. Its angles lie `near` those."""
+        law, noise_sqrt = self.law, self.noise_sqrt(x, steps)
         if isinstance(law, LinearGaussian):
             matrix, offset = _steps(law.matrix, 2, steps), _steps(law._parts()[2], 1, steps)
             return Tangent(LinearGaussian(matrix, noise_sqrt, offset), None)
-        found = Recording(law.function if self._timeless else partial(self.mean, steps=steps), x)
-        return Tangent(LinearGaussian(found.jacobian(), noise_sqrt, found.value), x)
+        found = Recording(self._function.on(steps), x)
+        value = nearest(law, found.value, near)
+        return Tangent(LinearGaussian(found.jacobian(), noise_sqrt, value), x)
 
     def defect(self, tangent: Tangent, x: Tensor, steps: slice) -> Tensor:
         """How far the law's mean at `x` is from that of its tangent."""
         law, at = tangent
         if at is None:
             return x.new_zeros(*x.shape[:-1], law.matrix.shape[-2])
-        return matvec(law.matrix, at - x) + (self.mean(x, steps) - law._parts()[2])
+        expected = matvec(law.matrix, x - at) + law._parts()[2]
+        return nearest(self.law, self.mean(x, steps), expected) - expected

@@ -15,7 +15,7 @@ from ..._algebra.errors import NumericalError
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines.diagnosis import undetermined_allowed
-from ..laws import NonlinearGaussian
+from ..laws import NonlinearGaussian, noise_at
 from . import unrolled_passes
 from .layout import along_time
 from .mode_problem import ModeProblem
@@ -53,16 +53,18 @@ def first_path(
     """`x_0..x_T`, as `[..., T + 1, n]`. `observation` and `y` stand in for a family's."""
     T, law, prior_on = y.shape[-2], problem.initial, problem.frame.prior_on
     # A little off the prior's mean, which a symmetry can make a saddle that no step would leave.
-    noise = row_norms(problem.transition.noise_sqrt)
+    like = law.mean[..., None, :].expand(*y.shape[:-2], T, -1)
+    noise = row_norms(noise_at(problem.transition, like))
     spread = row_norms(law.cov_sqrt) + (noise[..., 0, :] if noise.ndim > 1 else noise)
     nudge = spread.where(law.determined, 1) * torch.linspace(0.01, 0.02, spread.shape[-1]).to(y)
-    like = (law.mean + nudge)[..., None, :].expand(*y.shape[:-2], T, -1)
+    like = (law.mean + nudge)[..., None, :].expand_as(like)
     f, h = (WindowedLaw(side, like) for side in (problem.transition, observation))
     path, done, stride = [like[..., :1, :]], 0, _FIRST_STRIDE
     while done < T:
         steps, on = slice(done, min(done + stride, T)), "x0" if done else prior_on
         x = along_time(f.rollout(path[-1][..., -1:, :], steps, on == "x1", problem.rounding))
-        forward, seen = f.tangent(x[..., :-1, :], steps), h.tangent(x[..., 1:, :], steps)
+        forward = f.tangent(x[..., :-1, :], steps, x[..., 1:, :])
+        seen = h.tangent(x[..., 1:, :], steps, y[..., steps, :])
         sides = Expansion(forward, None), Expansion(seen, y[..., steps, :])
         try:
             mean, stddev, law_after = _filter(StandIn(law, *sides, problem.frame.engine, on), T)

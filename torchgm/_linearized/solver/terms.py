@@ -4,6 +4,7 @@ A `Term` is one side with its data. Expanding it about a `ExpansionPoint` gives 
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from ..._algebra.linear_gaussian import LinearGaussian
 from ..._inference.deferred import GradMode
 from ..._inference.posterior import Posterior
 from ..derivatives.jacobian import Recording
-from ..laws import NonlinearGaussian
+from ..laws import NonlinearGaussian, nearest, noise_at, noise_moves
+from .gaussian_noise import log_density
 from .layout import matvec
 from .points import ExpansionPoint
 
@@ -43,10 +45,12 @@ class Expansion:
         y: What the stand-in observes, if the term is an observation.
         sound: `[...]`, false for a series where the term is not finite at this point.
         newton: False where the term's curvature had to be raised.
+        noise_moves: Whether its noise depends on the point.
     """
 
     sound: Tensor | bool = True
     newton = True
+    noise_moves = False
 
     def __init__(self, tangent: Tangent, y: Tensor | None) -> None:
         self.tangent, self.y, self._mode = tangent, y, GradMode()
@@ -141,6 +145,15 @@ class GaussianTerm(Term):
         assert point.path is not None
         return _Curved(self, self.law, point.path)
 
+    def held_on(self, path: Tensor) -> "GaussianTerm":
+        """The same term, with noise that depends on the state held at its value on `path`."""
+        law = self.law
+        if isinstance(law, LinearGaussian) or not noise_moves(law):
+            return self
+        term, noise = copy(self), noise_at(law, self.given(path))
+        term.law, term._whiteners = NonlinearGaussian(law.function, noise, law.period), {}
+        return term
+
     def given(self, path: Tensor) -> Tensor:
         """The states that the law is conditioned on."""
         return path[..., :-1, :] if self.y is None else path[..., 1:, :]
@@ -172,7 +185,12 @@ class GaussianTerm(Term):
         else:
             mean = matvec(law.matrix, x) + law._parts()[2]
         y = self.outcome(path)
-        return sum_of_squares(self.whiten(y - mean)) / total(~y.isnan()).clamp(min=1)
+        residual = self.held_on(path).whiten(y - nearest(law, mean, y))
+        return sum_of_squares(residual) / total(~y.isnan()).clamp(min=1)
+
+    def log_density(self, residual: Tensor, noise_sqrt: Tensor) -> Tensor:
+        """`[..., T, d]` to `[...]`."""
+        return log_density(self.name, residual, noise_sqrt, self._absent)[0].sum(-1)
 
     def require_noise_along(self, defect: Tensor, size: Tensor) -> None:
         """Raise unless the noise can account for `defect`, a difference of numbers of `size`."""
@@ -185,6 +203,7 @@ class GaussianTerm(Term):
 
     def _noise_sqrt(self) -> Tensor:
         L, absent = self.law.noise_sqrt, self._absent
+        assert isinstance(L, Tensor)
         if absent is None or not (absent.any(-1) & ~absent.all(-1)).any():
             return L
         correlated = (L @ L.mT).triu(1).any()
@@ -208,24 +227,29 @@ class _Linear(Expansion):
 
 
 class _Curved(_Linear):
-    """Gauss-Newton: the function gives way to its tangent on `path`."""
+    """Gauss-Newton: the function gives way to its tangent on `path`, with the noise there."""
 
     def __init__(self, term: GaussianTerm, law: NonlinearGaussian, path: Tensor) -> None:
-        self.function, self.path = law.function, path
-        self.recording = Recording(law.function, term.given(path))
-        self.value, jacobian = self.recording.value, self.recording.jacobian()
-        super().__init__(
-            term, LinearGaussian(jacobian, law.noise_sqrt, self.value), term.given(path)
-        )
-        self.sound = (total(self.value.detach()) + jacobian.detach().sum((-3, -2, -1))).isfinite()
+        self.true, self.path, self.noise_moves = law, path, noise_moves(law)
+        term, x = term.held_on(path), term.given(path)
+        self.recording, noise = Recording(law.function, x), noise_at(term.law, x)
+        self.value = nearest(law, self.recording.value, term.outcome(path))
+        jacobian = self.recording.jacobian()
+        super().__init__(term, LinearGaussian(jacobian, noise, self.value), x)
+        size = total(self.value.detach()) + jacobian.detach().sum((-3, -2, -1))
+        self.sound = (size + noise.sum((-3, -2, -1)) if self.noise_moves else size).isfinite()
 
     def bend(self, gain: Tensor) -> Tensor:
         return self.recording.hessian(gain)
 
     def log_ratio(self, path: Tensor) -> Tensor:
-        x = self.term.given(path)
-        value, tangent = self.function(x), matvec(self.law.matrix, x) + self.law._parts()[2]
-        residual, defect = self.term.outcome(path) - tangent, value - tangent
+        term, x, outcome = self.term, self.term.given(path), self.term.outcome(path)
+        value = nearest(self.true, self.true.function(x), outcome)
+        tangent = matvec(self.law.matrix, x) + self.law._parts()[2]
+        residual, defect = outcome - tangent, value - tangent
+        if self.noise_moves:
+            true = term.log_density(outcome - value, noise_at(self.true, x))
+            return true - term.log_density(residual, self.law.noise_sqrt)
         with torch.no_grad():
             self.term.require_noise_along(defect, value)
         residual, defect = self.term.whiten(residual), self.term.whiten(defect)
@@ -234,7 +258,10 @@ class _Curved(_Linear):
     @cached_property
     def residual(self) -> Tensor:
         """The true one, whitened."""
-        return self.term.whiten(self.term.outcome(self.path) - self.value)
+        return self._residual_of(self)
+
+    def _residual_of(self, other: "_Curved") -> Tensor:
+        return self.term.whiten(self.term.outcome(other.path) - other.value)
 
     def along(self, step: ExpansionPoint) -> Line:
         assert step.path is not None
@@ -243,7 +270,8 @@ class _Curved(_Linear):
         def surprise(there: Expansion, share: Tensor) -> Tensor:
             assert isinstance(there, _Curved)
             residual = torch.addcmul(self.residual, share[..., None, None], change, value=-1)
-            defect = residual - there.residual
+            found = self._residual_of(there) if self.noise_moves else there.residual
+            defect = residual - found
             # The next pass closes a transition's defect. Charging for its square would hold back
             # good steps wherever the noise is small.
             if self.y is not None:

@@ -50,6 +50,8 @@ def _model(tensors: dict[str, Tensor], on_first: bool) -> StandIn:
 
 def suits(model: StandIn, steps: int) -> bool:
     """Whether they can serve this model, and over so many steps are worth compiling."""
+    if model.transition.noise_moves or model.observation.noise_moves:  # `derivative` leaves it out
+        return False
     return dispatch.unrolls(model.engine, _tensors(model), steps)
 
 

@@ -1,0 +1,80 @@
+"""The options of `Linearized`'s methods, and the choice of the particles' guide."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from ..._algebra.errors import NumericalError, expect_count
+from ..._algebra.predictive import NonGaussian
+from ..solver.mode_problem import ModeProblem
+from ..solver.points import ExpansionPoint
+from ..solver.search import ModeSearch
+from ..solver.stand_in import StandIn
+from .guide import Guide
+from .nonlinear import SigmaPoints
+from .particles import helps
+from .steps import rule_of
+
+_TAKEN_BY = {
+    "num_samples": ("particles",),
+    "guided": ("particles",),
+    "start": ("mode", "particles"),
+}
+
+
+class Options(NamedTuple):
+    """Those of one call, checked."""
+
+    rule: SigmaPoints | None
+    num_samples: int
+
+
+def options(
+    method: str,
+    choices: tuple[str, ...],
+    sigma_points: Sequence[float] | None,
+    **given: object,
+) -> Options:
+    """Raise for a method that is not among the `choices`, or an option that it would ignore."""
+    rule, count = rule_of(method, sigma_points, choices), given.get("num_samples")
+    for name, value in given.items():
+        if value is not None and method not in _TAKEN_BY[name]:
+            raise ValueError(f"method={method!r} takes no {name} here")
+    if not isinstance(given.get("guided"), bool | None):
+        raise TypeError(f"guided must be True, False or None, got {given['guided']!r}")
+    expect_count("num_samples", count := 1000 if count is None else count)
+    return Options(rule, int(count))  # type: ignore[call-overload]
+
+
+def guide_for(
+    problem: ModeProblem,
+    solve: Callable[[], tuple[ModeSearch, StandIn]],
+    count: int,
+    guided: bool | None,
+) -> Guide | None:
+    """With `guided=None`, there is one for the series that have a mode, and gain by it."""
+    if isinstance(problem.frame.initial, NonGaussian):
+        if guided:
+            raise ValueError("guided=True needs a Gaussian or flat prior, not earlier particles")
+        return None
+    if guided is False or not problem.batch.numel():
+        return None
+    guided = guided or not problem.initial.determined.all()
+    try:
+        with torch.no_grad():
+            search, model = solve()
+            posterior = model.smooth()
+            point = ExpansionPoint(model.path(posterior), model.observation.next_sites(posterior))
+        # A guide that follows the parameters steadies the gradient. The mode need not follow them.
+        with torch.set_grad_enabled(problem.tracked):
+            model = search.stand_in(point)
+        guide = Guide(model)
+    except NumericalError:
+        if guided:
+            raise
+        return None
+    one_mode = search.transition.newton and search.observation.newton and model.observation.newton
+    if guided or one_mode or (used := helps(problem, guide, count)).all():
+        return guide
+    return Guide(model, used) if used.any() else None

@@ -1,0 +1,58 @@
+"""The density of a law's Gaussian noise, and the warning for residuals that it cannot explain."""
+
+import torch
+from torch import Tensor
+
+from ..._algebra.arrays import diagonal, eye, matvec, row_norms
+from ..._algebra.errors import NumericalError
+from ..._algebra.flat import LOG_2PI
+from ..._algebra.linalg import solve
+from ..._engines.diagnosis import warn
+from ..laws import ApproximationWarning, Law, NonlinearGaussian
+
+_BELIEVABLE = 8  # standard deviations
+
+
+def log_density(
+    name: str, residual: Tensor, noise_sqrt: Tensor, absent: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """That of `residual`, `[..., d]`, but for its `absent` entries; and the whitened residual."""
+    d = residual.shape[-1]
+    cov = noise_sqrt.square().sum(-1, keepdim=True) if d == 1 else noise_sqrt @ noise_sqrt.mT
+    if absent is not None:  # such an entry gets a residual of zero, and a density of one
+        residual = residual.masked_fill(absent, 0)
+        cov = cov.where(~(absent[..., None] | absent[..., None, :]), eye(d, cov) / (2 * torch.pi))
+    if d == 1:
+        root, failed = cov.sqrt(), cov == 0
+        white = residual / root[..., 0]
+    else:
+        root, failed = torch.linalg.cholesky_ex(cov)
+        failed = (failed > 0) | (diagonal(root) < 1e-7 * row_norms(root)).any(-1)
+        failed, white = (
+            failed & cov.isfinite().all((-2, -1)),
+            matvec(solve(root, eye(d, root)), residual),
+        )
+    if failed.any():
+        raise NumericalError(
+            f"weighing draws needs the density of the {name}'s noise, but {name}.noise_sqrt is "
+            'singular: give each output some noise, or use method="extended" or "sigma"'
+        )
+    peak = -diagonal(root).log().sum(-1) - d * LOG_2PI / 2
+    return torch.sub(
+        peak, white.square().sum(-1) if d > 1 else white[..., 0].square(), alpha=0.5
+    ), white
+
+
+def warn_beyond_belief(law: Law, scores: Tensor) -> None:
+    """Warn of an output that may be an angle, given its residuals in deviations, `[..., m]`."""
+    if not isinstance(law, NonlinearGaussian) or not (far := scores.abs() > _BELIEVABLE).any():
+        return
+    for i in far.reshape(-1, far.shape[-1]).any(0).nonzero()[:, 0].tolist():
+        if law.period is None or law.period[i] is None:
+            return warn(
+                f"y[..., {i}] lies over {_BELIEVABLE} standard deviations from observation.function"
+                ", so the states and their errors may be far off. If it is an angle that wraps, "
+                "give NonlinearGaussian its period=. Otherwise it has outliers, or the model or "
+                "its noise does not fit yet",
+                ApproximationWarning,
+            )

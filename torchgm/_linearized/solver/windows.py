@@ -1,0 +1,114 @@
+"""A user's function on a few steps at a time, though it may hold tensors that span them all."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.weak import WeakIdKeyDictionary
+
+_REFUSALS = RuntimeError, IndexError, ValueError, AssertionError
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    """But for rounding, which is float32's if that is all that the numbers hold."""
+    tolerance = 1e-5 if torch.equal(b.float().to(b), b) else 1e-12
+    return bool(((a - b).abs() <= tolerance * (1e-3 + b.abs())).all())
+
+
+class _Cutting(TorchFunctionMode):
+    """Where a tensor with an axis of `length` meets one made from `given`, it is cut to `steps`."""
+
+    def __init__(self, given: tuple[Tensor, ...], length: int, steps: slice) -> None:
+        super().__init__()
+        self._made = WeakIdKeyDictionary(dict.fromkeys(given))
+        self._length, self._steps = length, steps
+
+    def _cut(self, x: Tensor) -> Tensor:
+        for axis in () if x in self._made else (-2, -1, -3):
+            if x.ndim >= -axis and x.shape[axis] == self._length:
+                return x.movedim(axis, 0)[self._steps].movedim(0, axis)
+        return x
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = args, kwargs or {}
+        if not any(isinstance(x, Tensor) and x in self._made for x in tree_leaves(given)):
+            return func(*args, **given[1])
+        if func is not torch.nn.functional.linear:  # whose weights have no time
+            args, kwargs = tree_map_only(Tensor, self._cut, given)
+        found = func(*args, **kwargs or {})
+        self._made.update({x: None for x in tree_leaves(found) if isinstance(x, Tensor)})
+        return found
+
+
+class Windowed:
+    """A call costs only its own steps if the function ignores time, or what it holds can be cut.
+
+    Otherwise, as when it counts the steps of its argument, each call is made on all of them.
+
+    Args:
+        like: Arguments `[..., T, n]` at which the function can be called.
+        axes: How many axes follow that of time in its result.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], *like: Tensor, axes: int = 1) -> None:
+        self._function, self._length, self._time = function, like[0].shape[-2], -axes - 1
+        self._like = [x.detach() for x in like]
+
+    def on(self, steps: slice) -> Callable[..., Tensor]:
+        """The function of the arguments of these steps."""
+        if self.timeless:
+            return self._function
+        return partial(self._cut if self._can_cut else self._whole, steps)
+
+    def _cut(self, steps: slice, *given: Tensor) -> Tensor:
+        with _Cutting(given, self._length, steps):
+            return self._function(*given)
+
+    def _whole(self, steps: slice, *given: Tensor) -> Tensor:
+        filled = []
+        for x, like in zip(given, self._like, strict=True):
+            filled.append(like.expand(*x.shape[:-2], -1, -1).clone())
+            filled[-1][..., steps, :] = x
+        return self._function(*filled).movedim(self._time, 0)[steps].movedim(0, self._time)
+
+    def _probes(self) -> list[Tensor]:
+        """Off zero, where a factor that varies in time would not show."""
+        return [self._like[0] + 0.37, *self._like[1:]]
+
+    @cached_property
+    @torch.no_grad()
+    def timeless(self) -> bool:
+        """Whether the function is the same at every step, and takes any number of them."""
+        first = [x[..., :1, :] for x in self._probes()]
+        # One series is enough, and quicker, unless the function insists on the whole batch.
+        for some in [x[(slice(1),) * (x.ndim - 2)] for x in first], first:
+            with suppress(*_REFUSALS):
+                one, _, whole = (
+                    self._function(*(x.expand(*x.shape[:-2], T, -1) for x in some))
+                    for T in (1, 3 if self._length == 2 else 2, self._length)
+                )
+                return one.shape[self._time] == 1 and _same(one, whole)
+        return False
+
+    @cached_property
+    @torch.no_grad()
+    def _can_cut(self) -> bool:
+        """Which axis is time is a guess, so it must give the right result at every step."""
+        if self._length in (*self._like[0].shape[:-2], self._like[0].shape[-1]):
+            return False  # equal values would hide a wrong guess, and get the wrong gradient
+        with suppress(*_REFUSALS):
+            probes = self._probes()
+            whole, single = self._function(*probes), []
+            for t in range(self._length):
+                steps = slice(t, t + 1)
+                single.append(self._cut(steps, *(x[..., steps, :] for x in probes)))
+                if single[-1].shape[self._time] != 1:
+                    return False
+            found = torch.cat(single, self._time)
+            return found.shape == whole.shape and _same(found, whole)
+        return False
