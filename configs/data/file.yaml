@@ -12,6 +12,11 @@ frequency: null
 season: null
 series_in: null
 
+absent: null
+holidays: null
+open_times: null
+clock: null
+
 dayfirst: null
 date_format: null
 decimal: null

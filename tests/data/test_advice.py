@@ -148,6 +148,12 @@ CASES = {
         [5, 6],
     ),
     "values taken for times": ("week,name\n3,a\n9,b\n4,c\n", {}, "time=false", [3, 9, 4]),
+    "zeros at uneven times": (
+        timed("2024-01-01", "2024-01-03", "2024-01-06"),
+        {"absent": "zero"},
+        "frequency=<daily>",
+        [0, 0, 1, 0, 0, 2],
+    ),
 } | ADVICE
 CONTINUOUS = {"year first", "year first, with hours", "a finer time"}
 
@@ -155,7 +161,8 @@ CONTINUOUS = {"year first", "year first, with hours", "a finer time"}
 NOT_ADVICE = re.compile(
     r"must be|must give|is none of|is unknown|cannot be used|does not (fit|suit)"
     r"|\} (takes|needs|names)|names a row that is empty|is named by both"
-    r"|comes from the|\{\}: \{\}'"
+    r"|\} (cannot go with|is no file|has \{\} names)|of \{holidays\}|cover no whole"
+    r"|:zero\} needs times|comes from the|\{\}: \{\}'"
 )
 
 
@@ -238,7 +245,7 @@ def test_every_refusal_with_advice_has_a_case(refusals):
         (path.name, node.lineno)
         for package in (_data, _reading)
         for path in Path(package.__file__).parent.glob("*.py")
-        if path.stem != "matching"  # whose refusals need a model
+        if path.stem not in ("matching", "calendars")  # whose refusals need a model
         for block in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(body := getattr(block, "body", None), list)
         and isinstance(node := body[-1] if body else None, ast.Raise)

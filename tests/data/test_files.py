@@ -199,7 +199,7 @@ def test_parquet_and_npy(tmp_path):
         (
             CLEAN,
             {"duplicates": "drop"},
-            "is unknown; set duplicates='mean', 'sum', 'first' or 'last'",
+            "is unknown; set duplicates='mean', 'sum', 'first', 'last' or 'keep'",
         ),
         (CLEAN, {"season": 0.5}, "season=0.5 must be"),
     ],

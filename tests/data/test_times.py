@@ -162,10 +162,13 @@ def test_dt_is_in_days_whether_or_not_dates_are_regular():
 def test_a_frequency_gathers_rows_as_pandas_does():
     data = series(DAYS[:1].append(pd.date_range("2000-02-03", periods=200, freq="31h")))
     for ours, theirs in (("monthly", "MS"), ("quarterly", "QS"), ("daily", "D")):
-        panel = read(data, frequency=ours, duplicates="sum")
-        expected = data.resample(theirs).sum(min_count=1)
+        panel = read(data, frequency=ours, duplicates="mean")
+        expected = data.resample(theirs).mean()
         np.testing.assert_array_equal(panel.values[0, :, 0], expected)
         assert list(panel.times[0]) == list(expected.index)
+        panel = read(data, frequency=ours, duplicates="sum", absent="missing")
+        whole = data.resample(theirs).sum(min_count=1)[panel.times[0]]
+        np.testing.assert_array_equal(panel.values[0, :, 0], whole)
 
 
 @pytest.mark.parametrize("form", ["{}/{:02}", "{}-{:02}", "{}-20{:02}", "FY{}"])

@@ -27,6 +27,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchgm._cli import sweeps
+from torchgm._data.messages import for_command
 from torchgm._training.blueprint import see_users_folder
 from torchgm._training.settings import Settings, misplaced, suggestion
 
@@ -144,7 +145,7 @@ def _brief_warnings() -> Iterator[None]:
             )
         if str(message) not in seen:
             seen.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            print(f"warning: {for_command(message)}", file=sys.stderr)
 
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra shows every library's notes
     if isinstance(sys.stdout, io.TextIOWrapper):

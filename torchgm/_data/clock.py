@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,7 @@ class Clock:
         second_day: With `day`, where half-monthly steps fall.
         rule: Or else weekdays, and which of them: `("Fri", -1)` is the last Friday.
         local: Whether seconds are counted on the wall clock, which jumps twice a year.
+        open: The `numbers` in the first week that are steps, if the others are closed.
     """
 
     unit: str
@@ -52,6 +54,19 @@ class Clock:
     second_day: int = 16
     rule: tuple[str, int] | None = None
     local: bool = False
+    open: tuple[int, ...] | None = None
+
+    @property
+    def steps_a_day(self) -> int:
+        """Closed ones included; 0 unless they divide a day into seconds or more."""
+        if self.unit == "second" and self.regular and self.step >= 1 and DAY % self.step == 0:
+            return int(DAY / self.step)
+        return int((self.unit, self.step) == ("day", 1))
+
+    @property
+    def skips(self) -> bool:
+        """Whether steps fall in the hour that the clocks skip. They get the instant before it."""
+        return self.local and self.steps_a_day >= 24
 
     @property
     def name(self) -> str:
@@ -73,13 +88,35 @@ class Clock:
             counted or "", ()
         )
         periods = [cycle / self.step for cycle in cycles if self.regular]
+        if self.open:
+            days, hours = np.divmod(self.open, self.steps_a_day)
+            alike = len(set(days)) * len(set(hours)) == len(self.open)
+            each = [x for _, x in self.open_periods()][self.steps_a_day > 1 and not alike :]
+            periods = list(dict.fromkeys(each))
         # Years written with a few decimals give a step that is slightly off.
         if self.unit == "number":
             periods = [round(p) if abs(p - round(p)) < 0.01 else p for p in periods]
         return [float(period) for period in periods if period >= 2]
 
+    def open_periods(self) -> list[list[float]]:
+        """The day, the week and the year: each in steps, and in open steps."""
+        if not self.open:
+            return []
+        day, week = self.steps_a_day, len(self.open)
+        days = len({slot // day for slot in self.open})
+        longer = [[length * day, length * week / 7] for length in (7, YEAR)]
+        return longer if day == 1 else [[day, week / days], *longer]
+
+    def numbers(self, times: pd.Index) -> np.ndarray:
+        """Steps of a day or less, closed ones included, since the start of some Monday."""
+        ticks = replace(self, open=None).ticks(times) + 3 * DAY * (self.unit == "second")
+        return np.floor(ticks / self.step).astype(np.int64)
+
     def ticks(self, times: pd.Index) -> np.ndarray:
         """Times as numbers in this clock's unit. Calendar units drop the remainder."""
+        if self.open:
+            weeks, slots = np.divmod(self.numbers(times), 7 * self.steps_a_day)
+            return (weeks * len(self.open) + np.searchsorted(self.open, slots)) * float(self.step)
         if not isinstance(times, pd.DatetimeIndex):
             return times.to_numpy(float)
         if self.unit == "second":
@@ -98,6 +135,11 @@ class Clock:
         """The times that lie these numbers of steps after `time`: one time, or one for each."""
         moves = steps * self.step
         time = time if len(time) == len(steps) else time.repeat(len(steps))
+        if self.open:
+            count = (self.ticks(time) / self.step + steps).round().astype(np.int64)
+            weeks, places = np.divmod(count, len(self.open))
+            numbers = weeks * 7 * self.steps_a_day + np.array(self.open)[places]
+            return replace(self, open=None).after(time, numbers - self.numbers(time))
         if not isinstance(time, pd.DatetimeIndex):
             whole = time.dtype.kind == "i" and self.step % 1 == 0
             digits = 9 - math.floor(math.log10(self.step))
@@ -109,7 +151,7 @@ class Clock:
         if self.unit == "second":
             start = time.tz_localize(None) if self.local else time
             moved = start + np.round(moves * 1e6).astype("timedelta64[us]")
-            return _in_zone(moved, time) if self.local else moved
+            return _in_zone(moved, time, self.skips) if self.local else moved
         start = time.tz_localize(None).to_numpy()
         day, moves = start.astype("datetime64[D]"), moves.astype(int)
         if self.unit == "month":
@@ -164,12 +206,20 @@ class Clock:
         return bool((abs(gaps / self.step - np.round(gaps / self.step)) <= slack).all())
 
 
-def _in_zone(wall: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def _in_zone(
+    wall: pd.DatetimeIndex, like: pd.DatetimeIndex, back: bool = False
+) -> pd.DatetimeIndex:
     if like.tz is None:
         return wall
-    return wall.tz_localize(
-        like.tz, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward"
-    )
+    shift: Any = "shift_backward" if back else "shift_forward"
+    return wall.tz_localize(like.tz, ambiguous=np.ones(len(wall), bool), nonexistent=shift)
+
+
+def is_real(times: pd.Index, clock: Clock) -> np.ndarray:
+    """False for the steps of `Clock.skips`."""
+    if not clock.skips or not isinstance(times, pd.DatetimeIndex):
+        return np.ones(len(times), bool)
+    return np.asarray(times.microsecond != 999_999)
 
 
 def split_index(times: pd.Index, ends: np.ndarray) -> list[pd.Index]:

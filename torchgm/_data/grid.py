@@ -6,32 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchgm._data.clock import Clock, split_index
+from torchgm._data.calendars import on_calendar, unfinished
+from torchgm._data.clock import Clock, is_real, split_index
 from torchgm._data.errors import DataError, check_size, count, show
 from torchgm._data.messages import option, say
-from torchgm._data.options import Options
+from torchgm._data.options import Options, Settled
+from torchgm._data.rows import Rows
 from torchgm._data.spacing import find_clock, named_clock, nearest_frequency
-
-
-@dataclass(frozen=True)
-class Rows:
-    """For each row: its number in the file, its series (from 0), its time and its numbers."""
-
-    numbers: np.ndarray
-    series: np.ndarray
-    times: pd.Index
-    cells: np.ndarray
-
-    def __getitem__(self, index: np.ndarray) -> "Rows":
-        return Rows(self.numbers[index], self.series[index], self.times[index], self.cells[index])
-
-    @property
-    def within(self) -> np.ndarray:
-        """Whether each row but the first continues the series of the one before."""
-        return self.series[1:] == self.series[:-1]
-
-    def at(self, position: int | np.integer) -> str:
-        return f"row {self.numbers[position]} ({show(self.times[int(position)])})"
+from torchgm._engines.diagnosis import warn
 
 
 @dataclass(frozen=True)
@@ -42,29 +24,54 @@ class Grid:
     times: list[pd.Index]
     cells: list[np.ndarray]
     unevenness: str = ""  # where the spacing first breaks, if it does
-    remedy: str = ""  # the overrides that would make it even
+    remedy: str = ""  # the overrides that would make it even; none if `unevenness` has its own
 
 
-def lay_out(rows: Rows, options: Options, advise: Callable[[], str], notes: list[str]) -> Grid:
-    """`advise` says what to do about repeated times."""
+def lay_out(
+    rows: Rows, options: Options, settled: Settled, advise: Callable[[], str], notes: list[str]
+) -> Grid:
+    """`advise` says what to do about repeated times. What `settled` lacks is found and added."""
     rows = rows[np.lexsort((pd.factorize(rows.times, sort=True)[0], rows.series))]
-    if options.frequency is None:
+    if ties := _ties(rows, options, settled, advise, notes):
+        clock = named_clock("irregular", rows.times, rows.within)
+    elif options.frequency is None:
         clock = find_clock(rows.times, rows.within)
         if clock.regular:
             _refuse_stray_time(rows, clock)
     else:
         clock = named_clock(options.frequency, rows.times, rows.within)
-    first = np.flatnonzero(np.append(True, ~rows.within))
-    snapped = clock.regular and not clock.fits(rows.times, rows.within)
-    if snapped:
+    if clock.regular and not clock.fits(rows.times, rows.within):
         notes.append(f"times were moved onto steps ({clock.name})")
         clock = replace(clock, day=1, second_day=16, rule=None)
-        rows = replace(rows, times=_snap(rows.times, clock))
-    steps = _steps(rows, clock, first)
-    rows, steps = _settle_repeats(rows, steps, options, advise, notes)
-    _check_span(rows, steps)
+        rows = _onto_steps(rows, clock, options, settled, notes)
+    if not ties:
+        rows = _settle_repeats(rows, _steps(rows, clock), options, settled, advise, notes)
+        rows, clock = on_calendar(rows, clock, options, settled, notes)
+    if options.absent == "zero" and not clock.regular:
+        text = "{absent:zero} needs even steps, but {}: give them with {frequency}"
+        raise DataError(say(text, _unevenness(rows, clock)))
+    parts = _fill(rows, clock, options, settled, notes)
+    if clock.regular or ties:
+        return Grid(clock, *parts, ties)
+    return Grid(clock, *parts, _unevenness(rows, clock), _remedy(rows, clock))
 
-    lengths = steps[np.append(~rows.within, True)] + 1
+
+def _fill(
+    rows: Rows, clock: Clock, options: Options, settled: Settled, notes: list[str]
+) -> tuple[list[pd.Index], list[np.ndarray]]:
+    """Each series' times and cells. Zeros for absent rows reach as far as any series' values."""
+    first, steps = rows.first, _steps(rows, clock)
+    if not clock.regular:
+        steps = np.arange(len(steps)) - first[rows.series]
+    before, spans = np.zeros((2, len(first)), np.int64)
+    if options.absent == "zero":
+        ticks = clock.ticks(rows.times) / clock.step
+        reach = [ticks[first] - ticks[rows.seen].min(), ticks[rows.seen].max() - ticks[first]]
+        before, spans = np.floor(np.clip(reach, [[0], [-1]], 2.0**61) + 0.05).astype(np.int64)
+        steps, spans = steps + before[rows.series], before + spans + 1
+    lengths = np.maximum(steps[np.append(~rows.within, True)] + 1, spans)
+    _check_span(rows, steps, lengths.max())
+
     ends = np.cumsum(lengths)
     at = (ends - lengths)[rows.series] + steps
     filled = np.full((ends[-1], rows.cells.shape[1]), np.nan)
@@ -72,22 +79,75 @@ def lay_out(rows: Rows, options: Options, advise: Callable[[], str], notes: list
     times = rows.times
     if len(skipped := np.setdiff1d(np.arange(ends[-1]), at, assume_unique=True)):
         series = ends.searchsorted(skipped, side="right")
-        added = clock.after(times[steps == 0][series], skipped - (ends - lengths)[series])
+        step = skipped - (ends - lengths)[series]
+        added = clock.after(times[first][series], step - before[series])
         times = times.append(added)[np.argsort(np.append(at, skipped))]
-        widest = np.diff(steps).argmax()
-        notes.append(
-            f"gaps at {count(len(skipped), 'skipped time')}; the longest follows {rows.at(widest)}"
+        real = is_real(added, clock)
+        zero = real & (step < spans[series])
+        for row in skipped[~real]:
+            filled[row, rows.width :] = filled[row - 1, rows.width :]
+        filled[np.ix_(skipped[zero], np.r_[: rows.width, rows.kinds].astype(int))] = 0
+        if zero.any():
+            notes.append(f"zeros at {count(zero.sum(), 'time')} with no row")
+        elif real.any():
+            longest = rows.at(np.diff(steps).argmax())
+            notes.append(
+                f"gaps at {count(real.sum(), 'skipped time')}; the longest follows {longest}"
+            )
+            if options.absent is None and "released" not in settled:
+                _warn_of_zeros(rows, options, int(real.sum()))
+    return split_index(times, ends), np.split(filled, ends[:-1])
+
+
+def _warn_of_zeros(rows: Rows, options: Options, gaps: int) -> None:
+    y = rows.cells[:, : rows.width]
+    summed = options.duplicates == "sum"
+    counts = ((y > 0) & (y % 1 == 0) | np.isnan(y)).all(0)
+    if gaps and ((summed | counts) & ~(y == 0).any(0)).any():
+        text = (
+            "these {} are never zero, and there is no row for {}. If no row means none, set "
+            "{absent:zero}, or the forecast will be too high; if not, set {absent:missing}"
         )
-    parts = split_index(times, ends), np.split(filled, ends[:-1])
-    if clock.regular:
-        return Grid(clock, *parts)
-    return Grid(clock, *parts, _unevenness(rows, clock), _remedy(rows, clock))
+        warn(say(text, "sums" if summed else "counts", count(gaps, "time")), UserWarning)
 
 
-def _snap(times: pd.Index, clock: Clock) -> pd.Index:
+def _onto_steps(
+    rows: Rows, clock: Clock, options: Options, settled: Settled, notes: list[str]
+) -> Rows:
+    """Sums are over whole periods, so one that the data cover in part is left out."""
+    summed = options.duplicates == "sum" and "released" not in settled
+    ratio = clock.ticks(rows.times) / clock.step
+    # Readings that are a little early belong to the next step, but events to the one they are in.
+    spread = np.mean(abs(ratio - ratio.round()) > 0.1) > 0.25
+    moved = replace(rows, times=_snap(rows.times, clock, summed and bool(spread)))
+    if not summed or (clock.unit in ("second", "number") and not spread):
+        return moved
+    seen, out = np.flatnonzero(rows.seen), np.zeros(len(rows.seen), bool)
+    apart = options.absent != "zero"
+    for row, cut in unfinished(
+        rows.times[seen], moved.times[seen], rows.series[seen], clock, apart
+    ):
+        period, edge = show(moved.times[seen[row]]), show(rows.times[seen[row]])
+        notes.append(
+            f"the period from {period} is unfinished and was left out: its rows reach only {edge}. "
+            "If it is whole, add a row of 0 at its edge"
+        )
+        out[seen[cut]] = True
+    if out[seen].all():
+        raise DataError(
+            say("the rows cover no whole step of {frequency}", frequency=options.frequency)
+        )
+    # One that rows of the future follow keeps its inputs.
+    followed = np.isin(rows.series, rows.series[np.append(~rows.within, True) & ~rows.seen])
+    moved.cells[out, : rows.width] = np.nan
+    return moved.without(out & ~followed)
+
+
+def _snap(times: pd.Index, clock: Clock, down: bool = False) -> pd.Index:
     """Each time's own day, week, month, quarter or year; for finer steps, the nearest one."""
     ratio = clock.ticks(times) / clock.step
-    steps = np.round(ratio) if clock.unit in ("second", "number") else np.floor(ratio)
+    nearest = clock.unit in ("second", "number") and not down
+    steps = np.round(ratio) if nearest else np.floor(ratio + 1e-9 * down)
     if not isinstance(times, pd.DatetimeIndex):
         return clock.after(pd.Index([0]), steps)
     zero = pd.DatetimeIndex(["1970-01-05" if clock.unit in ("day", "weekday") else "1970-01-01"])
@@ -96,30 +156,69 @@ def _snap(times: pd.Index, clock: Clock) -> pd.Index:
     return clock.after(zero.tz_localize(times.tz), steps)
 
 
-def _steps(rows: Rows, clock: Clock, first: np.ndarray) -> np.ndarray:
+def _steps(rows: Rows, clock: Clock) -> np.ndarray:
     """Each row's step in its series, from 0."""
     if clock.regular:
         moves = np.round(np.diff(clock.ticks(rows.times)) / clock.step)
     else:
         moves = np.asarray(rows.times[1:] != rows.times[:-1], dtype=float)
     total = np.append(0, np.cumsum(np.where(rows.within, moves, 0)))
-    return np.minimum(total - total[first][rows.series], 2.0**62).astype(np.int64)
+    return np.minimum(total - total[rows.first][rows.series], 2.0**62).astype(np.int64)
+
+
+def _ties(
+    rows: Rows, options: Options, settled: Settled, advise: Callable[[], str], notes: list[str]
+) -> str:
+    """If rows at one time are kept as further readings, the refusal for a model of even steps."""
+    repeat = np.append(False, rows.within & (rows.times[1:] == rows.times[:-1]))
+    uneven = str(options.frequency or "irregular").lower() == "irregular"
+    if options.duplicates == "keep" and not uneven:
+        raise DataError(
+            say("{duplicates:keep} cannot go with {frequency}, which has one row a step")
+        )
+    copies = (rows.cells[repeat] == rows.cells[np.roll(repeat, -1)]).all(1).any()
+    few = settled.get("ties") and uneven and repeat.mean() <= 1 / 8 and not copies
+    if not repeat.any() or not (options.duplicates == "keep" or (few and not options.duplicates)):
+        return ""
+    notes.append(f"{count(repeat.sum(), 'repeated time')}, for a continuous-time model to take")
+    return _same_time(rows, repeat, advise)
+
+
+def _same_time(rows: Rows, repeat: np.ndarray, advise: Callable[[], str]) -> str:
+    at = int(repeat.argmax())
+    pair = f"rows {rows.numbers[at - 1]} and {rows.numbers[at]}"
+    return say("{} have the same time, {}. {}", pair, show(rows.times[at]), advise())
 
 
 def _settle_repeats(
-    rows: Rows, steps: np.ndarray, options: Options, advise: Callable[[], str], notes: list[str]
-) -> tuple[Rows, np.ndarray]:
+    rows: Rows,
+    steps: np.ndarray,
+    options: Options,
+    settled: Settled,
+    advise: Callable[[], str],
+    notes: list[str],
+) -> Rows:
     repeat = np.append(False, rows.within & (np.diff(steps) == 0))
     if not repeat.any():
-        return rows, steps
-    if options.duplicates is None:
-        at = int(repeat.argmax())
-        pair = f"rows {rows.numbers[at - 1]} and {rows.numbers[at]}"
-        raise DataError(say("{} have the same time, {}. {}", pair, show(rows.times[at]), advise()))
+        return rows
+    if options.duplicates in (None, "keep"):
+        raise DataError(_same_time(rows, repeat, advise))
     groups = pd.DataFrame(rows.cells).groupby(np.cumsum(~repeat))
     merged = groups.agg(options.duplicates).where(groups.count() > 0)
     notes.append(f"took the {options.duplicates} at repeated times ({count(repeat.sum(), 'row')})")
-    return replace(rows[~repeat], cells=merged.to_numpy()), steps[~repeat]
+    if options.duplicates == "sum" and merged.shape[1] > rows.width:
+        # A price or a flag that each line repeats is no amount.
+        low, high = (x[groups.size() > 1] for x in (groups.min(), groups.max()))
+        same = ((low == high) & (high != 0)).sum() > 9 * (low < high).sum()
+        found = sorted({*np.flatnonzero(same).tolist(), *rows.kinds} - {*range(rows.width)})
+        if averaged := [
+            rows.width + i for i in settled.setdefault("averaged", [i - rows.width for i in found])
+        ]:
+            merged[averaged] = groups.mean()[averaged]
+            notes.append(
+                f"took the mean of {count(len(averaged), 'input')} that the rows of a step share"
+            )
+    return replace(rows[~repeat], cells=merged.to_numpy())
 
 
 def _refuse_stray_time(rows: Rows, clock: Clock) -> None:
@@ -137,12 +236,12 @@ def _refuse_stray_time(rows: Rows, clock: Clock) -> None:
         raise DataError(say(text, far, rows.at(where[near]), frequency=step))
 
 
-def _check_span(rows: Rows, steps: np.ndarray) -> None:
-    cause = f"{rows.series[-1] + 1:,} series of up to {steps.max() + 1:,} steps"
+def _check_span(rows: Rows, steps: np.ndarray, longest: int) -> None:
+    cause = f"{rows.series[-1] + 1:,} series of up to {longest:,} steps"
     if len(steps) > 1 and np.diff(steps).max() > 1:
         widest = np.diff(steps).argmax()
         cause = f"the gap from {rows.at(widest)} to {rows.at(widest + 1)}, in {cause},"
-    check_size((rows.series[-1] + 1.0) * (steps.max() + 1.0) * rows.cells.shape[1], cause)
+    check_size((rows.series[-1] + 1.0) * longest * rows.cells.shape[1], cause)
 
 
 def _remedy(rows: Rows, clock: Clock) -> str:

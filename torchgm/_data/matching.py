@@ -10,8 +10,11 @@ from typing import Any
 from torchgm._data.clock import Clock
 from torchgm._data.errors import DataError, listing, show
 from torchgm._data.messages import Message, option, say
+from torchgm._data.options import RELEASED, Settled
 from torchgm._data.panel import Panel
 from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._holidays import make_room
+from torchgm.nn._open_times import count_open_steps
 from torchgm.nn._traits import traits_of
 
 Record = dict[str, Any]
@@ -24,6 +27,7 @@ def suit(panel: Panel, model: StateSpaceModel) -> Panel:
         panel.require_regular(name)
     if model.obs_dim == 1:
         panel = panel.univariate()
+    adapt(model, panel.settled or RELEASED, len(panel.own_inputs))
     traits = traits_of(model)
     if traits.keyed_by_series and panel.tracks[0].number is None:
         panel = panel.indexed()
@@ -51,6 +55,18 @@ def suit(panel: Panel, model: StateSpaceModel) -> Panel:
     return panel
 
 
+def adapt(model: Any, settled: Settled, own: int | None = None) -> None:
+    """Change a model for what its user could not count: holidays, kinds and open steps."""
+    holidays = len(settled.get("holidays", {}).get("names", ()))
+    if "released" not in settled:
+        make_room(model, holidays, own, len(settled.get("kinds", ())))
+        count_open_steps(model, settled.get("periods", ()))
+
+
+def settled_in(record: Record) -> Settled:
+    return record.get("reading", RELEASED)
+
+
 def asks_for_dt(model: Any) -> bool:
     """Whether any module wants `dt` even where the steps are evenly spaced."""
     dt = inspect.signature(model.forward).parameters.get("dt") if model is not None else None
@@ -70,6 +86,7 @@ def outline(panel: Panel) -> Record:
         "time_step": float(panel.clock.step),
         "season": panel.season,
     }
+    record |= {"reading": panel.settled} if panel.settled else {}
     keys = {x.number: name for x, name in zip(panel.tracks, panel.names, strict=True)}
     if None not in keys and list(keys) != list(range(len(panel))):  # a keyed model knows others
         record["keys"] = [keys.get(i, "") for i in range(1 + max(filter(None, keys)))]
@@ -122,6 +139,9 @@ def _check_clock(model: StateSpaceModel, record: Record, panel: Panel, owner: st
         were = f"{panel.source}: the {owner}'s steps were {trained.name}"
         text = "{}, and these are {}. If they are the same with gaps, say so with {frequency}"
         raise DataError(say(text, were, clock.name))
+    elif tuple(settled_in(record).get("open") or ()) != (clock.open or ()):
+        text = "{}: the {}'s data were open at other times than these: set {open_times:false}"
+        raise DataError(say(text, panel.source, owner))
 
 
 def check_order(

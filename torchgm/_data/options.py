@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
+from torchgm._algebra.limits import check_limit
 from torchgm._data.errors import DataError, listing
 from torchgm._data.messages import option, say
 
 _CHOICES = {
     "dayfirst": (True, False),
     "decimal": ("point", "comma"),
-    "duplicates": ("mean", "sum", "first", "last"),
+    "duplicates": ("mean", "sum", "first", "last", "keep"),
+    "absent": ("zero", "missing"),
+    "open_times": (True, False),
     "series_in": ("rows", "columns"),
 }
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
@@ -42,6 +46,10 @@ class Options:
     series_in: Literal["rows", "columns"] | None = None
     flags: list[str] | None = None
     zeros: list[str] | None = None
+    absent: Literal["zero", "missing"] | None = None
+    open_times: bool | None = None
+    clock: str | None = None
+    holidays: Any = None
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
@@ -53,6 +61,12 @@ class Options:
             given[name] = [str(item) for item in _as_list(given[name])]
         if "season" in given:
             given["season"] = [_period(item) for item in _as_list(given["season"])]
+        if "clock" in given:
+            given["clock"] = re.sub(
+                "(?i)^(utc|local)$", lambda x: x[0].lower(), str(given["clock"])
+            )
+        if given.get("holidays") is False:
+            del given["holidays"]
         if "decimal" in given:
             given["decimal"] = {".": "point", ",": "comma"}.get(
                 str(given["decimal"]), given["decimal"]
@@ -74,6 +88,22 @@ class Options:
 OPTIONS = tuple(field.name for field in fields(Options))
 
 
+class Settled(TypedDict, total=False):
+    """What a reading found in the data, and the next for the same model must keep. Plain values."""
+
+    ties: bool  # whether a few repeated times are left for the model to refuse
+    released: bool  # whether sums keep unfinished periods and go to the nearest step
+    zone: str | None  # whose local clock the steps keep
+    open: list[int] | None  # as for `Clock`
+    periods: list[list[float]]  # pairs: a cycle in steps, and in open steps
+    kinds: list[list[str]]  # for each input of words, its baseline and the others; else empty
+    averaged: list[int]  # the inputs that are not summed with the values
+    holidays: dict[str, Any]  # the fields of `Holidays`
+
+
+RELEASED = Settled(released=True, zone=None, open=None, averaged=[])
+
+
 def _as_list(value: Any) -> list[Any]:
     if value is False:
         return []
@@ -83,6 +113,7 @@ def _as_list(value: Any) -> list[Any]:
 def _period(value: Any) -> float:
     if not isinstance(value, Real) or not 2 <= float(value) < math.inf:
         raise DataError(say("{season} must be 2 or more steps, or {season:false}", season=value))
+    check_limit("period", "season", float(value))
     return float(value)
 
 

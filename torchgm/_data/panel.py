@@ -12,15 +12,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgm._data.clock import Clock
+from torchgm._data.clock import Clock, is_real
 from torchgm._data.errors import DataError, check_size, count, listing, show
+from torchgm._data.holidays import Holidays
 from torchgm._data.messages import Message, for_command, from_command, option, say
 from torchgm._data.names import distinct_names
+from torchgm._data.options import Settled
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """All about one series but its values. `times` and `inputs` may run on past `length`."""
+    """All about one series but its values. `times` and `inputs` may run on past `length`.
+
+    The inputs are the user's own, without the holidays.
+    """
 
     id: str | None
     length: int
@@ -35,7 +40,8 @@ class Panel:
 
     Attributes:
         values: `[B, T, m]`, with NaN where missing and in the padding.
-        options: What to pass to `read` for another file of the same kind.
+        given_inputs: The names of the holidays, and then of the `own_inputs`.
+        options, settled: What to pass to `read` for another file of the same kind.
         origin: The `matching.outline` of the training data, if these were matched to a model.
     """
 
@@ -56,6 +62,8 @@ class Panel:
     notes: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     origin: dict[str, Any] | None = None
+    settled: Settled | None = None
+    unseen: str = ""  # why the future's inputs stop, if a kind of one is new
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -88,12 +96,30 @@ class Panel:
     def inputs(self) -> Tensor | None:
         """`[B, T, k]`, with zeros in the padding."""
         given = pad([track.inputs[: track.length] for track in self.tracks], 0)
+        if holidays := self.holidays:
+            distinct = _distinct(self.times).items()
+            known = {key: holidays.columns(times, self.clock) for key, times in distinct}
+            given = np.dstack([pad([known[id(times)] for times in self.times], 0), given])
         if self.tracks[0].number is not None:
             numbers = np.array([[track.number] for track in self.tracks], dtype=float)
             first = np.array([self.clock.ticks(track.times[:1]) for track in self.tracks])
             steps = np.floor(first / self.clock.step + 1e-6) + np.arange(given.shape[1])
             given = np.dstack([*np.broadcast_arrays(numbers, steps), given])
         return torch.from_numpy(given) if given.shape[2] else None
+
+    @property
+    def holidays(self) -> Holidays | None:
+        found = (self.settled or Settled()).get("holidays")
+        return Holidays(**found) if found else None
+
+    @property
+    def num_holidays(self) -> int:
+        return len(self.holidays.names) if self.holidays else 0
+
+    @property
+    def own_inputs(self) -> tuple[str, ...]:
+        """Those that a forecast needs rows for."""
+        return self.given_inputs[self.num_holidays :]
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -126,7 +152,7 @@ class Panel:
     def future_steps(self) -> int:
         """How many rows of inputs every series has after its end."""
         known = (len(track.inputs) - track.length for track in self.tracks)
-        return min(known) if self.given_inputs else 0
+        return min(known) if self.own_inputs else 0
 
     def describe(self) -> str:
         """What was found, in a few lines for the command line."""
@@ -143,15 +169,17 @@ class Panel:
         ]
         if self.ids:
             lines.append(("series", f"by {show(self.id_name)}: {listing(self.ids, 4)}"))
-        if self.given_inputs:
+        if self.own_inputs:
             ahead = count(self.future_steps, "future step")
-            lines.append(("inputs", f"{listing(self.given_inputs)}; known for {ahead}"))
+            lines.append(("inputs", f"{listing(self.own_inputs)}; known for {ahead}"))
         lines += [("note", for_command(note)) for note in self.notes]
         heading = f"{self.source}: {len(self):,} series of {steps}"
         return "\n".join([heading, *(f"  {label:7}{text}" for label, text in lines)])
 
     def require_regular(self, model: str) -> None:
         """Refuse irregular times on behalf of a model that moves in equal steps."""
+        if not self.regular and not self.remedy:
+            raise DataError(say("{}: {}", self.source, self.unevenness))
         if not self.regular:
             text = (
                 "{}: {} needs evenly spaced times, but {}. Use a continuous-time model such as {}, "
@@ -159,6 +187,13 @@ class Panel:
             )
             matern = Message("gm.nn.Matern", "model=matern")
             raise DataError(say(text, self.source, model, self.unevenness, matern, self.remedy))
+
+    def seasons_from(self, cycles: float) -> Panel:
+        """With the calendar's seasons that the data have so many `cycles` of, unless given."""
+        if not self.options or "season" in self.options:
+            return self
+        found = (x for x in self.clock.seasons(self.counted) if cycles * x <= self.values.shape[1])
+        return replace(self, seasons=tuple(found)[:2])
 
     def select(self, rows: Sequence[int] | Tensor) -> Panel:
         """These series only, with no more padding than they need."""
@@ -199,21 +234,36 @@ class Panel:
         longer: dict[tuple[int, int], pd.Index] = {}
         for track, name in zip(self.tracks, self.names, strict=True):
             length, times = track.length + horizon, track.times
-            if self.given_inputs and len(track.inputs) < length:
+            if self.own_inputs and len(track.inputs) < length:
                 raise DataError(
                     f"{self.source}: a forecast of {count(horizon, 'step')} needs as many rows "
-                    f"with {listing(self.given_inputs)} and no value after "
+                    f"with {listing(self.own_inputs)} and no value after "
                     f"{show(times[track.length - 1])}, but {show(name)} has "
-                    f"{len(track.inputs) - track.length}"
+                    f"{len(track.inputs) - track.length}{self.unseen}"
                 )
             if len(times) < length and (id(times), length) not in longer:
-                ahead = np.arange(1, length - len(times) + 1)
-                longer[id(times), length] = times.append(self.clock.after(times[-1:], ahead))
+                last = np.flatnonzero(is_real(times, self.clock))[-1:]
+                ahead = np.arange(len(times), length) - last
+                longer[id(times), length] = times.append(self.clock.after(times[last], ahead))
             times = longer.get((id(times), length), times)
-            inputs = track.inputs if self.given_inputs else np.empty((length, 0))
+            inputs = track.inputs if self.own_inputs else np.empty((length, 0))
             tracks.append(replace(track, length=length, times=times, inputs=inputs))
         values = torch.nn.functional.pad(self.values, (0, 0, 0, horizon), value=torch.nan)
         return replace(self, values=values, tracks=tuple(tracks))
+
+    def steps_for(self, horizon: int) -> int:
+        """The steps that hold the next `horizon` times. Only a change of the clocks parts them."""
+        if not self.clock.skips or self.clock.open:
+            return horizon
+        check_size(horizon, f"a horizon of {horizon:,}")
+        ahead = (self._real_times(x[-1:], horizon)[1] for x in _distinct(self.times).values())
+        return 1 + max(int(steps.max()) for steps in ahead)
+
+    def _real_times(self, last: pd.Index, horizon: int) -> tuple[pd.Index, np.ndarray]:
+        """The next times after `last`, and the step ahead that each falls on, from 0."""
+        times = replace(self.clock, local=False).after(last, np.arange(1, horizon + 1))
+        steps = np.round((self.clock.ticks(times) - self.clock.ticks(last)) / self.clock.step)
+        return times, (steps.astype(int) - 1).clip(min=0)
 
     def holdout(self, steps: int) -> Panel:
         """Without the last `steps` of each series."""
@@ -234,14 +284,25 @@ class Panel:
             raise DataError(f"{self.source}: a series has fewer than {count(steps, 'step')}")
         return x[torch.arange(len(self))[:, None], self.lengths[:, None] + torch.arange(-steps, 0)]
 
-    def table(self, results: Mapping[str, Tensor], last: int | None = None) -> pd.DataFrame:
+    def table(
+        self, results: Mapping[str, Tensor], last: int | None = None, rows: int | None = None
+    ) -> pd.DataFrame:
         """One row for each series, step and column, and one column for each result.
 
-        Results are `[B, T, m]`, or `[B, last, m]` for the last steps of each series.
+        Results are `[B, T, m]`, or `[B, last, m]` for the last steps of each series. If those
+        are `steps_for` a horizon, that is the number of `rows`.
         """
         times = [t if last is None else t[len(t) - last :] for t in self.times]
+        steps = [np.arange(len(t)) for t in times]
+        for i, whole in enumerate(self.times if self.clock.skips else ()):
+            if last and rows and not self.clock.open:
+                times[i], steps[i] = self._real_times(whole[-last - 1 : -last], rows)
+            else:
+                steps[i] = steps[i][is_real(times[i], self.clock)]
+                times[i] = times[i][steps[i]]
         lengths = np.array([len(t) for t in times])
-        kept, width = np.arange(lengths.max()) < lengths[:, None], len(self.columns)
+        kept = np.arange(len(self)).repeat(lengths), np.concatenate(steps)
+        width = len(self.columns)
         cells: list[Any] = [
             self._as_written(times[0].append(times[1:])).repeat(width),
             np.tile(np.array(self.columns, dtype=object), lengths.sum()),

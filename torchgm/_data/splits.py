@@ -34,8 +34,9 @@ def naive_period(panel: Panel) -> int:
 
 def usual_horizon(panel: Panel) -> int:
     """The steps to forecast if the user does not say. Zero if there are inputs, and none ahead."""
-    if panel.given_inputs:
-        return panel.future_steps
+    if panel.own_inputs:
+        known = panel.future_steps  # of which a change of the clocks may skip some
+        return known and known - max(0, panel.steps_for(known) - known)
     listed = min(len(track.times) - track.length for track in panel.tracks)
     usual = max(10, 2 * naive_period(panel))
     return listed or max(1, min(usual, int(panel.lengths.max()) // 2))

@@ -6,6 +6,8 @@ import torch
 from torch import nn
 
 from torchgm._algebra.devices import explained, recurrent_gradients
+from torchgm._data.messages import say
+from torchgm._data.options import Settled
 from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import warn
 from torchgm._fitting.abilities import shape_for
@@ -14,6 +16,7 @@ from torchgm._fitting.result import Fit, fit_of
 from torchgm._fitting.search import maximise
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
+from torchgm.nn._additive import Additive
 from torchgm.nn._traits import traits_of
 
 
@@ -44,7 +47,7 @@ def fit(
         tolerance: The gain in log-likelihood that is too small to go on for.
         warm_start: Go on from the model's parameters, not from a start that suits the data.
         **options: How to read `data`: `time`, `columns`, `id`, `inputs` and the rest of
-            docs/input-files.md.
+            docs/input-files.md. The model is widened for `holidays` and for inputs of words.
 
     Warns:
         ConvergenceWarning: If the stop reason is not "converged".
@@ -62,7 +65,13 @@ def fit(
     warm = bool(warm_start and getattr(model, "initialized", True))
     modes = [(module, module.training) for module in model.modules()]
     try:
-        panel = read(data, **options)
+        panel = read(data, Settled(ties=True), **options)
+        if panel.clock.open and "open_times" not in options and not isinstance(model, Additive):
+            text = (
+                "closed times are no steps, so a week has {}. If the model counts them, set "
+                "{open_times:false}; if not, {open_times:true}"
+            )
+            warn(say(text, len(panel.clock.open)), UserWarning)
         fitted, panel = shape_for(model.eval(), panel)
         sample = Sample(fitted.double(), *arguments(fitted, panel))
         if not warm:

@@ -196,13 +196,13 @@ class Fit:
         Future inputs come from rows of the data after the last observed value.
         """
         horizon = self._steps_ahead(horizon)
-        panel = self._panel.extend(horizon)
+        panel = self._panel.extend(steps := self._panel.steps_for(horizon))
         columns = self._learned(
-            tables.forecast_of_tail(self._report.model, panel, horizon, quantiles)
+            tables.forecast_of_tail(self._report.model, panel, steps, quantiles)
         )
         free = columns["std"].isinf() & columns["mean"].isnan()  # heavy tails keep their mean
         self._warn_of(free.flatten(1).any(1), "some forecasts are NaN")
-        return panel.table(columns, last=horizon)
+        return panel.table(columns, last=steps, rows=horizon)
 
     def residuals(self) -> pd.DataFrame:
         """Standardised one-step prediction errors; NaN where missing or not yet determined."""

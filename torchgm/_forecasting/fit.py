@@ -17,6 +17,7 @@ from torchgm.nn._checks import check_count
 
 # A hundredth of a unit of log-likelihood is far less than any forecast would show.
 _TOLERANCE, _MAX_STEPS = 1e-2, 50
+AUTO_CYCLES = 1.5  # of a season, from which it is used. Other models need two
 
 
 @torch.inference_mode(False)
@@ -34,10 +35,10 @@ def fit_auto(
     """
     if horizon is not None:
         check_count("horizon", horizon)
-    panel = read(data, **options).univariate()
+    panel = read(data, **options).univariate().seasons_from(AUTO_CYCLES)
     model = Auto(
         period=panel.season,
-        input_dim=len(panel.given_inputs),
+        input_dim=len(panel.own_inputs),
         allow_negative=allow_negative,
         num_series=len(panel) if len(panel) > 1 else None,
     )

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from torchgm._data import DataError, Panel
-from torchgm._data.matching import Record
+from torchgm._data.matching import Record, settled_in
 from torchgm._data.messages import say
 from torchgm._reading.reader import read
 
@@ -24,7 +24,7 @@ def read_alike(record: Record, data: Any, options: dict[str, Any], owner: str) -
         if not columns.issuperset(usual.get("time", ())):
             del usual["time"]  # it may be the index, under any name
     try:
-        return read(data, **(usual | options))
+        return read(data, settled_in(record), **(usual | options))
     except DataError as error:
         inherited = {name for name, value in usual.items() if value != []} - options.keys()
         if len(error.options) != 1 or not error.options <= inherited:

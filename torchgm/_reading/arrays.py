@@ -15,8 +15,10 @@ from torchgm._data.panel import Panel, Track
 
 def from_array(source: Any, inputs: Any, options: Options) -> Panel:
     """`source` is `[T]`, `[T, m]` or `[B, T, m]`; so are `inputs`, with `T` or more rows."""
-    for name in ("time", "id", "inputs", "frequency"):
-        if getattr(options, name):
+    for name in ("time", "id", "inputs", "frequency", "holidays", "absent", "clock"):
+        if (value := getattr(options, name)) is not None and not (
+            isinstance(value, list) and not value
+        ):
             raise DataError(say("{} needs a table; this is an array", option(name)))
     values = _three_axes(source, "the array")
     if np.isinf(values).any() or np.isnan(values).all():
@@ -27,7 +29,13 @@ def from_array(source: Any, inputs: Any, options: Options) -> Panel:
         raise DataError(say("{columns} must give a name to each of the array's {} columns", width))
 
     known = np.empty((1, steps, 0)) if inputs is None else _three_axes(inputs, "inputs")
-    if len(known) not in (1, count) or known.shape[1] < steps or not np.isfinite(known).all():
+    fits = len(known) in (1, count) and known.shape[1] >= steps
+    if fits and np.isnan(known).any():  # they are needed only where there is a value
+        needed = np.ones((count, known.shape[1], 1), bool)
+        needed[:, :steps, 0] = ~np.isnan(values).all(2)
+        carried = np.stack([pd.DataFrame(x).ffill().bfill().fillna(0) for x in known])
+        known = np.where(needed, known, carried)
+    if not fits or not np.isfinite(known).all():
         raise DataError(
             f"inputs must be finite, with at least {steps} rows for each of {count} series; "
             f"got shape {list(known.shape)}"

@@ -1,5 +1,6 @@
 """From a file, a frame or an array to a `Panel`."""
 
+import copy
 import os
 from collections import Counter
 from dataclasses import asdict, replace
@@ -10,36 +11,43 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchgm._data.errors import DataError, listing, show
-from torchgm._data.grid import Grid, Rows, lay_out
+from torchgm._data.errors import DataError, count, listing, show
+from torchgm._data.grid import Grid, lay_out
+from torchgm._data.holidays import Holidays
 from torchgm._data.messages import option, say
 from torchgm._data.names import is_unnamed
-from torchgm._data.options import Options
+from torchgm._data.options import Options, Settled
 from torchgm._data.panel import Panel, Track, pad
+from torchgm._data.rows import Rows
 from torchgm._reading import checks
 from torchgm._reading.advice import for_repeats
 from torchgm._reading.arrays import from_array
 from torchgm._reading.cells import as_plain
 from torchgm._reading.files import open_file
+from torchgm._reading.holidays import read_holidays
+from torchgm._reading.inputs import check_inputs, read_inputs
 from torchgm._reading.mixed import one_frequency
-from torchgm._reading.numerals import parse_numbers
 from torchgm._reading.pivots import unpivot
 from torchgm._reading.roles import find_id, find_values, number_series
 from torchgm._reading.table import Table, from_pandas
 from torchgm._reading.times import find_time, parse_time, time_hint, with_finer_parts
+from torchgm._reading.zones import in_zone
+from torchgm.nn._open_times import in_open_steps
 
 
-def read(source: Any, **options: Any) -> Panel:
+def read(source: Any, settled: Settled | None = None, /, **options: Any) -> Panel:
     """Read a path, a DataFrame, a Series or an array, finding out whatever `options` leave open.
 
-    An array is `[T]`, `[T, m]` or `[B, T, m]`, and its `inputs` are an array too.
+    An array is `[T]`, `[T, m]` or `[B, T, m]`, and its `inputs` are an array too. What is `settled`
+    by an earlier reading is kept.
 
     Raises:
         DataError: If the data are faulty or ambiguous.
     """
     notes: list[str] = []
+    settled = copy.deepcopy(settled or Settled())
     if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_table(from_pandas(source), Options.parse(options), notes)
+        return _from_table(from_pandas(source), Options.parse(options), settled, notes)
     if not isinstance(source, str | os.PathLike):
         inputs = options.pop("inputs", None)
         return from_array(source, inputs, Options.parse(options))
@@ -48,13 +56,13 @@ def read(source: Any, **options: Any) -> Panel:
         parsed = Options.parse(options)
         opened = open_file(path, parsed, notes)
         if isinstance(opened, Table):
-            return replace(_from_table(opened, parsed, notes), source=path.name)
+            return replace(_from_table(opened, parsed, settled, notes), source=path.name)
         return replace(from_array(opened, None, parsed), source=path.name)
     except DataError as error:
         raise DataError(say("{}: {}", source, error)) from None
 
 
-def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
+def _from_table(table: Table, options: Options, settled: Settled, notes: list[str]) -> Panel:
     if table.frame.empty:
         raise DataError("there are no rows of data")
     table = unpivot(table, options, notes)
@@ -68,7 +76,10 @@ def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
         table = _without_empty_rows(table, time)
         table = replace(table, frame=one_frequency(table.frame, time, options, notes))
         times = parse_time(table, time, options, notes)
+        times = in_zone(times, table.frame[time[-1]], options, settled, notes)
         checks.check_scatter(times, options)
+    elif options.absent == "zero":
+        raise DataError(say("{absent:zero} needs times, and these data have none ({time})"))
     frame = table.frame
     free = frame.drop(columns=taken + time)
     ids = given["id"] if "id" in given else find_id(free, times) if time else []
@@ -83,25 +94,28 @@ def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
     )
     if not time and table.is_sheet:
         checks.check_untimed(frame, columns, options)
-    cells = parse_numbers([frame[x] for x in columns + inputs], options, table.separator, notes)
+    cells, own, kinds, unseen = read_inputs(table, columns, inputs, options, settled, notes)
     checks.apply_status(
         cells[:, : len(columns)], free.drop(columns=ids + columns, errors="ignore"), options, notes
     )
 
     period = times.freqstr if isinstance(times, pd.PeriodIndex) else None
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-    rows = Rows(frame.index.to_numpy(), series, times.rename(None), cells)
+    rows = Rows(frame.index.to_numpy(), series, times.rename(None), cells, len(columns), kinds)
     rows = rows[~checks.events(rows.times, cells, notes)]
-    _check_cells(rows, columns, inputs)
-    grid = lay_out(rows, options, lambda: for_repeats(frame, time, ids, options), notes)
+    if (empty := np.isnan(rows.cells[:, : rows.width]).all(0)).any():
+        raise DataError(f"column {show(columns[empty.argmax()])} has no values")
+    check_inputs(rows, own)
+    grid = lay_out(rows, options, settled, lambda: for_repeats(frame, time, ids, options), notes)
     values, tracks = _split(grid, names, len(columns), notes)
+    holidays = _holidays(tracks, values, grid, options, settled, notes)
     counted = _counted(time, times)
     return Panel(
         values=torch.from_numpy(pad(values, np.nan)),
         tracks=tuple(tracks),
         clock=grid.clock,
         columns=tuple(columns),
-        given_inputs=tuple(inputs),
+        given_inputs=(*holidays, *own),
         time_name=time[0] if len(time) == 1 else "time" if time else "step",
         id_name=" / ".join(ids) or None,
         seasons=tuple(_seasons(grid, counted, max(map(len, values)), options)),
@@ -112,6 +126,8 @@ def _from_table(table: Table, options: Options, notes: list[str]) -> Panel:
         durations=bool(time) and frame[time[0]].dtype.kind == "m",
         notes=tuple(notes),
         options=_repeatable(options, time=time, id=ids, columns=columns, inputs=inputs),
+        settled=settled,
+        unseen=unseen,
     )
 
 
@@ -170,15 +186,34 @@ def _row_order(table: Table, ids: list[str], notes: list[str]) -> pd.Index:
     return pd.RangeIndex(1, len(frame) + 1)
 
 
-def _check_cells(rows: Rows, columns: list[str], inputs: list[str]) -> None:
-    observed = ~np.isnan(rows.cells[:, : len(columns)])
-    if not observed.any(0).all():
-        raise DataError(f"column {show(columns[observed.any(0).argmin()])} has no values")
-    lacking = np.isnan(rows.cells[:, len(columns) :]) & observed.any(1, keepdims=True)
-    if lacking.any():
-        row, column = np.argwhere(lacking)[0]
-        text = "{} has a value but no input {}; fill it in, or leave the column out of {inputs}"
-        raise DataError(say(text, rows.at(row), show(inputs[column])))
+def _holidays(
+    tracks: list[Track],
+    values: list[np.ndarray],
+    grid: Grid,
+    options: Options,
+    settled: Settled,
+    notes: list[str],
+) -> list[str]:
+    """Their names. New dates for a fitted model go to the names that it has."""
+    found = Holidays(**settled["holidays"]) if "holidays" in settled else None
+    if found is None and options.holidays is None:
+        return []
+    times = [track.times for track in tracks]
+    if not isinstance(times[0], pd.DatetimeIndex):
+        raise DataError(say("{holidays} needs dates, and these data have none ({time})"))
+    given = found if found and options.holidays is None else read_holidays(options)
+    own = given.chosen(times, values, grid.clock)
+    found = replace(own, names=found.names, ending=found.ending) if found else own
+    settled["holidays"] = asdict(found)
+    shown = listing(found.names, 3) or "none would differ from the season"
+    notes.append(f"{count(len(found.names), 'holiday')}: {shown}")
+    if grid.clock.unit == "day" and grid.clock.step > 1:
+        notes.append(f"for holidays, each step {'ends' if found.ending else 'begins'} on its date")
+    if found.dates:
+        notes.append(f"the last of your own holidays is on {max(map(max, found.dates.values()))}")
+    if new := [name for name in own.names if name not in found.names]:
+        notes.append(f"holidays that the model has no effect for: {listing(new, 3)}")
+    return found.names
 
 
 def _split(
@@ -209,11 +244,12 @@ def _split(
 
 def _seasons(grid: Grid, counted: str | None, longest: int, options: Options) -> list[float]:
     if options.season is not None:
-        return options.season
+        return in_open_steps(options.season, grid.clock.open_periods())
     return [period for period in grid.clock.seasons(counted) if 2 * period <= longest][:2]
 
 
 def _repeatable(options: Options, **roles: list[str]) -> dict[str, Any]:
     """The options that read another file for the same model. How it is saved may differ."""
-    chosen = asdict(options) | roles | dict.fromkeys(["encoding", "separator", "header", "sheet"])
+    chosen = vars(options) | roles | dict.fromkeys(["encoding", "separator", "header", "sheet"])
+    chosen["holidays"] = None  # their dates are settled
     return {name: value for name, value in chosen.items() if value is not None}

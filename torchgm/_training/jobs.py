@@ -42,7 +42,7 @@ def train(
     named = [config, settings["data"]]
     trusted = settings["trusted"] if resumed else list(targets(named))
     require_trust(named, trusted)
-    job = _prepare(settings, config, trusted, folder)
+    job = _prepare(settings, config, trusted, folder, resumed and resumed["data"])
     method, table = settings["optimizer"]["name"], isinstance(job, TableRun)
     if isinstance(job.model, Auto):
         check_auto(settings, table)
@@ -115,14 +115,16 @@ def predict(settings: Settings, run: Run, folder: Path) -> Summary:
     return outputs.write_results(folder, settings, run._blueprint, report, report)
 
 
-def _prepare(settings: Settings, config: dict[str, Any], trusted: Any, folder: Path) -> Any:
-    """A `TableRun` or a `StreamRun`."""
+def _prepare(
+    settings: Settings, config: dict[str, Any], trusted: Any, folder: Path, record: Any
+) -> Any:
+    """A `TableRun` or a `StreamRun`. The `record` is that of a run that is resumed."""
     if sources.is_stream(settings["data"]):
         from torchgm._training.batches import StreamRun
 
         return StreamRun.of(settings, config, trusted)
     outputs.protect(settings["data"]["path"], folder)
-    found = sources.read_source(settings["data"])
+    found = sources.read_source(settings["data"], record)
     if writes_outputs():
         print(found.describe(), end="\n\n", flush=True)
     return TableRun.of(settings, config, trusted, found)

@@ -39,7 +39,7 @@ def choose_horizon(settings: Settings, panel: Panel) -> int:
     if horizon is None:
         horizon = usual_horizon(panel)
     if horizon:
-        panel.extend(horizon)
+        panel.extend(panel.steps_for(horizon))
     return horizon
 
 

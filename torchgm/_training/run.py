@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgm._data import DataError, Panel
-from torchgm._data.matching import match, suit
+from torchgm._data.matching import adapt, match, settled_in, suit
 from torchgm._data.messages import Message, say
 from torchgm._fitting.abilities import Wrapped, wrap
 from torchgm._fitting.report import Report
@@ -45,6 +45,7 @@ class Run:
         self._record, self._training = checkpoint["data"], checkpoint["training"]
         self._blueprint = checkpoint["model"]
         self.model: Any = build_model(self._blueprint, listed(trusted))
+        adapt(self.model, settled_in(self._record))
         self.model.to(DTYPES[self.settings["trainer"]["precision"]]).eval()
         try:
             self.model.load_state_dict(checkpoint["state_dict"])
@@ -82,7 +83,7 @@ class Run:
                 raise DataError(
                     say("the run's data are no longer at {}: give {}", source["path"], _NEW_DATA)
                 )
-            return sources.read_source(source)
+            return sources.read_source(self.settings["data"], self._record, **options)
         return read_alike(self._record, data, options, "run")
 
     def _report(self, panel: Panel) -> Report:

@@ -10,24 +10,32 @@ import torch
 
 from torchgm._data import OPTIONS, DataError, Panel, embedded
 from torchgm._data.errors import MAX_BYTES, MAX_CELLS
-from torchgm._data.matching import outline, suit
+from torchgm._data.matching import outline, settled_in, suit
+from torchgm._data.options import Settled
 from torchgm._fitting.abilities import takes_columns, wrap
+from torchgm._forecasting.fit import AUTO_CYCLES
 from torchgm._reading import read
 from torchgm._training.blueprint import TARGET, Blueprint, Trusted, build_model
 from torchgm.nn import StateSpaceModel
+from torchgm.nn._holidays import shrinks_holidays
 
 Record = dict[str, Any]
 SIZES = ("obs_dim", "input_dim", "num_series", "num_embeddings", "period")
 
 
-def read_source(data: dict[str, Any]) -> Panel:
-    """The panel that the `data` settings name: a file, or else an embedded series."""
+def read_source(data: dict[str, Any], record: Record | None = None, /, **changes: Any) -> Panel:
+    """The panel that the `data` settings name: a file, or else an embedded series.
+
+    The `record` of a run keeps its reading, and has its holidays, whose file may be gone.
+    """
+    data = data | ({"holidays": None} if record else {}) | changes
+    settled = settled_in(record) if record else Settled(ties=True)
     options = {name: data[name] for name in OPTIONS if data.get(name) is not None}
     if data.get("path") is not None:
-        return read(str(data["path"]), **options)
+        return read(str(data["path"]), settled, **options)
     if data.get("name") is None:
         raise DataError("there are no data: give data.path=FILE")
-    panel = read(embedded(data["name"]), **options)
+    panel = read(embedded(data["name"]), settled, **options)
     return replace(panel, source=data["name"])
 
 
@@ -60,10 +68,15 @@ def model_for(
     """
 
     def attempt(shaped: Panel) -> tuple[Blueprint, Any]:
-        blueprint = fill(config, _sizes(shaped))
+        blueprint = fill(config, _sizes(shaped) | {"input_dim": len(inputs)})
         torch.manual_seed(seed)
         return blueprint, build_model(blueprint, trusted).to(dtype)
 
+    if config.get(TARGET) == "torchgm.nn.Auto":
+        panel = panel.seasons_from(AUTO_CYCLES)
+    inputs = panel.given_inputs
+    if panel.num_holidays and shrinks_holidays(attempt(panel)[1]):
+        inputs = panel.own_inputs  # `suit` adds the holidays
     joint = config.get("obs_dim", 1) != 1
     blueprint, model = attempt(panel if joint else panel.univariate())
     if not isinstance(model, StateSpaceModel):

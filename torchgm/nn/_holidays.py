@@ -97,7 +97,8 @@ def _widen(model: Additive, more: int) -> int:
     drifting = any(isinstance(part, DriftingRegression) for part in readers.values())
     if size < 1 or (not readers and "regression" in parts):
         return 0
-    for name, part in (readers or {"regression": None}).items():
+    for name in readers or ["regression"]:
+        part = readers.get(name)
         if isinstance(part, DriftingRegression):
             _put(model, name, DriftingRegression(size))
         elif not drifting or (part and part.input_dim):

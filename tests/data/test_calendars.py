@@ -1,0 +1,331 @@
+"""Business exports: absent rows, unfinished periods, open times, clocks, holidays and kinds."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchgm as gm
+from torchgm._data import DataError
+from torchgm._data.options import RELEASED
+from torchgm._reading import read
+
+SUMS = {"frequency": "daily", "duplicates": "sum"}
+
+
+def noise(size, std=1.0, seed=0):
+    return np.random.default_rng(seed).normal(0, std, size)
+
+
+def noted(panel, text):
+    return any(text in note for note in panel.notes)
+
+
+def level(**arguments):
+    return gm.nn.Structural("level", **arguments)
+
+
+@pytest.fixture(scope="module")
+def lines():
+    """Sales of two items, of which one starts late and stops early."""
+    rng = np.random.default_rng(0)
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 120 * 1440, 90), "min")
+    frame = pd.DataFrame({"time": times, "item": "pen", "units": rng.integers(1, 9, 90)})
+    frame.loc[frame.time.between("2024-02-01", "2024-03-20") & (frame.units > 3), "item"] = "ink"
+    return frame
+
+
+def test_absent_rows_as_zeros_give_the_forecast_of_the_full_table(lines):
+    days = lines.pivot_table("units", lines.time.dt.floor("D"), "item", "sum")
+    full = days.asfreq("D").fillna(0).stack().rename("units").reset_index()
+    ours = gm.fit(level(), lines, id="item", absent="zero", **SUMS).forecast(5)
+    pd.testing.assert_frame_equal(ours, gm.fit(level(), full).forecast(5), check_exact=True)
+
+
+def test_sums_and_counts_that_are_never_zero_warn_of_absent_rows(lines):
+    weeks = pd.Series([1, 2, 1, 1, 3], pd.date_range("2024", periods=7, freq="7D").delete([2, 4]))
+    for data, options in [(lines.drop(columns="item"), SUMS), (weeks, {})]:
+        with pytest.warns(UserWarning, match="absent='zero'"):
+            read(data, **options)
+    with warnings.catch_warnings(action="error"):
+        assert read(weeks, absent="missing").values.isnan().sum() == 2
+        read(weeks - 1), read(weeks + 0.5)
+
+
+def test_an_empty_cell_and_the_future_are_no_zeros():
+    days = pd.date_range("2024", periods=9).delete([2, 7])
+    frame = pd.DataFrame({"date": days, "y": [1, None, 2, 3, 4, None, None], "x": range(7)})
+    panel = read(frame, inputs="x", absent="zero")
+    np.testing.assert_array_equal(panel.values.flatten(), [1, np.nan, 0, 2, 3, 4])
+    assert panel.future_steps == 1
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "step", "frequency", "first", "last"),
+    [
+        ("2023-01-01", "2023-06-06", "D", "monthly", "2023-01-01", "2023-05-01"),
+        ("2023-01-02", "2023-06-30", "D", "monthly", "2023-02-01", "2023-06-01"),
+        ("2023-01-02", "2023-09-29", "B", "monthly", "2023-01-01", "2023-09-01"),
+        ("2023-01-03", "2023-03-30", "B", "weekly", "2023-01-09", "2023-03-20"),
+        ("2023-01-02", "2023-05-22", "7D", "monthly", "2023-01-01", "2023-04-01"),
+        ("2020-02-01", "2023-11-01", "MS", "quarterly", "2020-04-01", "2023-07-01"),
+        ("2023-01-01", "2023-01-09 22:00", "h", "daily", "2023-01-01", "2023-01-08"),
+        (
+            "2023-01-01 00:30",
+            "2023-01-01 09:30",
+            "30min",
+            "hourly",
+            "2023-01-01 01:00",
+            "2023-01-01 09:00",
+        ),
+    ],
+)
+def test_unfinished_periods_are_left_out_and_named(start, end, step, frequency, first, last):
+    data = pd.Series(1.0, pd.date_range(start, end, freq=step))
+    panel = read(data, frequency=frequency, duplicates="sum")
+    assert list(panel.times[0][[0, -1]]) == [pd.Timestamp(first), pd.Timestamp(last)]
+    assert noted(panel, "unfinished") == (panel.values.sum() < len(data))
+    assert read(data, RELEASED, frequency=frequency, duplicates="sum").values.sum() == len(data)
+
+
+@pytest.mark.parametrize(("days", "months"), [(181, 6), (187, 6), (200, 6)])
+def test_lines_at_any_time_show_an_unfinished_month(days, months):
+    minutes = np.random.default_rng(1).integers(0, days * 1440, 2 * days)
+    data = pd.Series(1.0, pd.Timestamp("2023") + pd.to_timedelta(minutes, "min"))
+    panel = read(data, frequency="monthly", duplicates="sum")
+    assert panel.values.flatten().tolist() == data.resample("MS").sum()[:months].tolist()
+
+
+def test_a_price_on_each_line_is_not_summed():
+    days = pd.date_range("2024", periods=4).repeat([1, 3, 2, 2])
+    frame = pd.DataFrame({"date": days, "y": 1, "price": days.day, "spent": range(8)})
+    inputs = read(frame, inputs=["price", "spent"], **SUMS).inputs[0].T
+    assert inputs.tolist() == [[1, 2, 3, 4], [0, 6, 9, 13]]
+
+
+def open_hours(weeks, zone=None, saturday=False):
+    times = pd.date_range("2024-03-04", periods=weeks * 168, freq="h", tz=zone)
+    day, hour = times.day_of_week, times.hour
+    return times[(hour >= 9) & ((day < 5) & (hour < 17) | saturday & (day == 5) & (hour < 13))]
+
+
+DAYS = pd.date_range("2024-01-01", periods=70)
+
+
+@pytest.mark.parametrize(
+    ("times", "seasons"),
+    [
+        (open_hours(8), (8, 40)),
+        (open_hours(3), (8, 40)),
+        (open_hours(5, "Europe/Berlin"), (8, 40)),
+        (open_hours(8, saturday=True), (44,)),
+        (open_hours(8) + pd.Timedelta("30min"), (8, 40)),
+        (DAYS[DAYS.day_of_week < 6], (6,)),
+        (DAYS[DAYS.day_of_week < 4], (4,)),
+        (DAYS[DAYS.day_of_week.isin([0, 2, 4])], (3,)),
+    ],
+)
+def test_steps_follow_the_open_times(times, seasons):
+    ahead = int(seasons[-1])
+    panel = read(pd.Series(noise(len(times)), times)[:-ahead].drop(times[5]))
+    assert panel.clock.seasons(None)[: len(seasons)] == list(seasons)
+    assert list(panel.extend(ahead).times[0]) == list(times)
+
+
+def test_chance_gaps_close_nothing():
+    for seed in range(20):
+        kept = np.random.default_rng(seed).random(35) < 0.5
+        assert read(pd.Series(0.5, DAYS[:35][kept]), frequency="daily").clock.open is None
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda day, week: level(period=[day, week]),
+        lambda day, week: gm.nn.ARIMA((0, 0, 0), seasonal_order=(0, 1, 1), period=day),
+    ],
+)
+def test_a_period_that_counts_closed_hours_means_the_same_cycle(model):
+    times = open_hours(4)
+    true = 100 + 60 * np.exp(-((times.hour - 12.5) ** 2) / 3)
+    calls = pd.Series(true + noise(160, 2), times)[:-8]
+    fit = gm.fit(model(24, 168), calls)
+    pd.testing.assert_frame_equal(fit.forecast(8), gm.fit(model(8, 40), calls).forecast(8))
+    np.testing.assert_allclose(fit.forecast(8)["mean"], true[-8:], atol=4)
+    assert fit.apply(calls[:19]).forecast(6).time.iloc[-1] == times[24]
+    with pytest.raises(DataError, match=r"Monday to Friday.*2024-03-30.*open_times=False"):
+        fit.apply(pd.concat([calls, pd.Series(1.0, [pd.Timestamp("2024-03-30 10:00")])]))
+    assert read(calls, open_times=False).seasons == (24, 168)
+
+
+def office(times):
+    return 100.0 + 80 * ((times.hour >= 8) & (times.hour < 17))
+
+
+@pytest.mark.parametrize(
+    "end", ["2024-03-30 23:00", "2024-10-26 20:00", "2024-04-03", "2024-10-30"]
+)
+def test_seasons_keep_the_local_clock(end):
+    times = pd.date_range(end=end, periods=240, freq="h", tz="Europe/Berlin")
+    fit = gm.fit(level(period=24, harmonics=12), pd.Series(office(times) + noise(240), times))
+    ahead, future = fit.forecast(30), pd.date_range(times[-1], periods=31, freq="h")[1:]
+    assert list(ahead.time) == list(future) and "local clock of Europe/Berlin" in str(fit)
+    np.testing.assert_allclose(ahead["mean"], office(future), atol=3)
+    assert fit.smooth().time.isin(times).all() and fit.num_observations >= 239
+
+
+def test_the_data_or_the_option_choose_the_clock(load):
+    times = pd.date_range("2024-03-24", periods=300, freq="h", tz="Europe/Berlin")
+    local, sun = (
+        pd.Series(office(x) + noise(300), times) for x in (times, times.tz_convert("UTC"))
+    )
+    assert read(local).clock.local and not read(sun).clock.local
+    assert read(sun, clock="local").clock.local and not read(local, clock="utc").clock.local
+    assert not read(local, RELEASED).clock.local
+    for panel in load(local.to_csv()), read(local.tz_convert("UTC"), clock="Europe/Berlin"):
+        torch.testing.assert_close(panel.values, read(local).values, equal_nan=True)
+    with pytest.raises(DataError, match="clock='Berlin' is unknown"):
+        read(local, clock="Berlin")
+
+
+def test_inputs_reach_over_the_hour_that_the_clocks_skip():
+    times = pd.date_range("2024-03-29", periods=60, freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"y": np.r_[noise(40), [np.nan] * 20], "x": noise(60, seed=1)}, times)
+    assert list(gm.fit(level(input_dim=1), frame, inputs="x").forecast().time) == list(times[40:])
+
+
+def test_two_readings_at_one_time_are_a_step_of_zero():
+    time = np.sort(np.random.default_rng(0).uniform(0, 100, 40))
+    time[11] = time[10]
+    frame = pd.DataFrame({"time": time, "y": np.sin(time / 6) + noise(40, 0.1)})
+    fit = gm.fit(gm.nn.GaussianProcess(gm.nn.Matern(1.5)), frame)
+    y, dt = torch.tensor(frame.y)[:, None], torch.tensor(np.diff(time, prepend=0))
+    assert fit.log_likelihood == pytest.approx(fit.model(y, dt=dt).item())
+    assert fit.num_observations == 40
+    with pytest.raises(DataError, match="rows 10 and 11 have the same time"):
+        gm.fit(level(), frame)
+    assert read(pd.concat([frame, frame]), duplicates="keep").values.shape[1] == 80
+
+
+@pytest.fixture
+def offers():
+    kinds = np.random.default_rng(0).choice(["", "", "Half price", "bundle"], 70)
+    y = 50 + 20 * (kinds == "Half price") + 8 * (kinds == "bundle") + noise(70, 0.5)
+    return pd.DataFrame({"date": DAYS, "y": np.r_[y[:64], [np.nan] * 6], "offer": kinds})
+
+
+def test_an_input_of_words_has_an_effect_for_each_kind(offers):
+    fit = gm.fit(level(input_dim=1), offers, inputs="offer")
+    assert fit._panel.input_names == ("offer=bundle", "offer=Half price")
+    np.testing.assert_allclose(fit.parameters["regression.coefficients"], [8, 20], atol=0.5)
+    later = offers[offers.offer != "bundle"].assign(offer=offers.offer.str.upper())
+    assert fit.apply(later)._panel.input_names == fit._panel.input_names
+    with pytest.raises(DataError, match=r"'gift' is a kind that the model was not fitted to"):
+        fit.apply(offers.replace("bundle", "gift"))
+
+
+def test_a_kind_that_only_the_future_has_is_named(offers):
+    offers.loc[67, "offer"] = "gift"
+    with pytest.warns(UserWarning, match="'gift'"):
+        fit = gm.fit(level(input_dim=1), offers, inputs="offer")
+    assert len(fit.forecast()) == 3
+    with pytest.raises(DataError, match="'gift'"):
+        fit.forecast(6)
+
+
+@pytest.mark.parametrize("before", [np.nan, 0])
+def test_an_input_may_be_empty_before_a_launch(before):
+    frame = pd.DataFrame({"date": DAYS[:9], "old": 5.0, "new": 3.0, "price": np.arange(9.0)})
+    frame.loc[:2, ["new", "price"]] = before, np.nan
+    for data in frame, frame.drop(columns="old"), frame[::-1]:
+        assert read(data, inputs="price").inputs.flatten().tolist() == [3] * 4 + [4, 5, 6, 7, 8]
+    frame.loc[5, "price"] = np.nan
+    with pytest.raises(DataError, match=r"row 5 .* no input 'price'"):
+        read(frame, inputs="price")
+    assert read([np.nan, 1, 2], inputs=[np.nan, 4, 5]).inputs.flatten().tolist() == [4, 4, 5]
+
+
+def dates_of(panel, name):
+    column = panel.inputs[0, :, panel.input_names.index(name)].numpy()
+    return list(panel.times[0][column > 0].strftime("%F").unique())
+
+
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [
+        ("D", ["2023-04-09", "2024-03-31"]),
+        ("6h", ["2023-04-09", "2024-03-31"]),
+        ("W-MON", ["2023-04-03", "2024-03-25"]),
+        ("W-FRI", ["2023-04-14", "2024-04-05"]),
+        ("MS", ["2023-04-01", "2024-03-01"]),
+    ],
+)
+def test_holidays_fall_on_the_steps_that_cover_them_and_need_no_rows(step, expected):
+    times = pd.date_range("2023", "2024-02", freq=step)
+    panel = read(pd.Series(noise(len(times)), times), holidays="US")
+    assert dates_of(panel.extend(len(times) // 2), "Easter Sunday") == expected
+    assert ("Christmas Day" in panel.input_names) == (step != "MS")
+
+
+@pytest.mark.parametrize("lag", [0, 6])
+def test_the_data_show_whether_a_week_begins_or_ends_on_its_date(lag):
+    sundays = pd.date_range("2019", "2023", freq="W-SUN")
+    begins = sundays - pd.Timedelta(days=lag)
+    peak = (begins.month == 11) & (begins.day >= 18) & (begins.day <= 24)  # Thanksgiving's week
+    peak = peak if lag == 0 else (begins.month == 11) & (begins.day >= 19) & (begins.day <= 25)
+    panel = read(pd.Series(10 * peak + noise(len(peak)), sundays), holidays="US")
+    assert dates_of(panel, "Thanksgiving Day") == list(sundays[peak].strftime("%F"))
+
+
+def test_every_form_of_a_table_of_holidays_is_read_alike(tmp_path):
+    days, names = ["2024-01-15", "2024-02-20", "2024-02-25"], ["fair", "fair", "match"]
+    frame = pd.DataFrame({"holiday": names, "ds": pd.to_datetime(days)})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    frame.to_csv(tmp_path / "b.csv", index=False, header=False, date_format="%d.%m.%Y", sep=";")
+    by_name = {"fair": days[:2], "match": days[2]}
+    forms = frame, frame.set_index("ds").holiday, dict(zip(days, names, strict=True)), by_name
+    data = pd.Series(noise(70), DAYS)
+    for form in (*forms, tmp_path / "a.csv", str(tmp_path / "b.csv"), ["US", frame]):
+        panel = read(data, holidays=form)
+        assert (dates_of(panel, "fair"), dates_of(panel, "match")) == (days[:2], days[2:])
+    assert dates_of(read(data, holidays=days), "Holiday") == days
+    eves = read(data, holidays=frame.assign(lower_window=-1, upper_window=0))
+    assert dates_of(eves, "match -1") == ["2024-02-24"]
+
+
+@pytest.mark.parametrize(
+    ("data", "holidays", "message"),
+    [
+        (pd.Series(1.0, DAYS), "Narnia", "holidays='Narnia' is no file, and no country"),
+        (pd.Series(1.0, DAYS), "US-XX", "XX"),
+        (pd.Series(1.0, DAYS), "none.csv", "none.csv of holidays="),
+        (pd.Series(1.0, DAYS), pd.DataFrame({"a": [1]}), "one column of dates"),
+        (pd.Series([1.0, 2, 3]), "US", "needs dates"),
+        ([1.0, 2, 3], "US", "needs a table"),
+    ],
+)
+def test_faulty_holidays_are_refused(data, holidays, message):
+    with pytest.raises(DataError, match=message):
+        read(data, holidays=holidays)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: level(log=True),
+        lambda: gm.nn.ARIMA((0, 1, 1)),
+        lambda: gm.nn.VAR(2),
+        lambda: gm.nn.GaussianProcess(gm.nn.Matern(0.5)),
+        lambda: level(family="poisson"),
+    ],
+)
+def test_a_model_makes_room_for_holidays(model):
+    days = pd.date_range("2024-01-01", periods=100)
+    fair = days.day == 5
+    frame = pd.DataFrame((100 + 80 * fair + noise((2, 100), 2)).round().T, days, ["a", "b"])[:-8]
+    fit = gm.fit(model(), frame, holidays={"fair": list(days[fair])})
+    ahead = pickle.loads(pickle.dumps(fit)).apply(frame).forecast(8)
+    np.testing.assert_allclose(ahead["mean"], 100 + 80 * (ahead.time.dt.day == 5), rtol=0.06)

@@ -1,0 +1,48 @@
+"""Holidays' effects against the dense formulas of a regression with a Gaussian prior."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchgm as gm
+from torchgm.nn._holidays import holiday_effects, make_room, shrunk_effects
+
+
+def data(steps=200):
+    """Three holidays: seen eight times, once, and never. The last input is a regressor."""
+    rng = np.random.default_rng(0)
+    x = np.zeros((steps, 4))
+    x[10::25, 0], x[77, 1], x[:, 3] = 1, 1, rng.normal(size=steps)
+    y = x @ [-3, -6, 0, 2] + rng.normal(size=steps)
+    return torch.tensor(y)[:, None], torch.tensor(x)
+
+
+def test_the_likelihood_and_the_effects_are_those_of_the_dense_gaussian():
+    y, x = data(100)
+    model = gm.nn.Additive({"regression": gm.nn.Regression(1), "noise": gm.nn.Noise()}).double()
+    make_room(model, 3)
+    model.assign({"holidays.variance": 2, "noise.variance": 1.5, "regression.coefficients": [2]})
+    prior, left = 2 * (torch.eye(3).double() + 1), y[:, 0] - 2 * x[:, 3]
+    cov = x[:, :3] @ prior @ x[:, :3].T + 1.5 * torch.eye(100)
+    dense = torch.distributions.MultivariateNormal(0 * left, cov).log_prob(left)
+    torch.testing.assert_close(model(y, inputs=x), dense)
+    gain = prior @ x[:, :3].T @ cov.inverse()
+    mean, std = holiday_effects(model, y, x)
+    torch.testing.assert_close(mean[0], gain @ left)
+    torch.testing.assert_close(std[0], (prior - gain @ x[:, :3] @ prior).diag().sqrt())
+
+
+@pytest.mark.parametrize("options", [{}, {"log": True}, {"drifting": True, "input_dim": 1}])
+def test_a_model_with_holidays_keeps_the_contract(options):
+    y, x = data(80)
+    model = gm.nn.Structural("level", **options)
+    make_room(model, 3)
+    gm.testing.check_model(model, y + 20, inputs=x[:, : model.input_dim])
+
+
+def test_rare_holidays_are_drawn_towards_the_others():
+    y, x = data()
+    mean, std = (each[0] for each in shrunk_effects(y[None], x[None], 3, []))
+    alone = (y[:, 0] - 2 * x[:, 3])[77]
+    assert mean[0].item() == pytest.approx(-3, abs=0.8) and alone < mean[1] < mean[0]
+    assert mean[1] < mean[2] < 0 and std[0] < std[1] < std[2]

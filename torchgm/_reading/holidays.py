@@ -1,0 +1,79 @@
+"""The option `holidays`: regions, and tables of dates and names."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchgm._data.errors import DataError
+from torchgm._data.holidays import Holidays
+from torchgm._data.messages import say
+from torchgm._data.options import Options
+from torchgm._reading.cells import as_text
+from torchgm._reading.dates import holds_dates, parse_dates
+from torchgm._reading.files import open_file
+from torchgm._reading.numerals import holds_numbers
+from torchgm._reading.table import Table, from_pandas
+
+
+def read_holidays(options: Options) -> Holidays:
+    """From a region, a table, a mapping, dates, or a list of any of these."""
+    given = options.holidays
+    regions, dates = [], dict[str, list[str]]()
+    for item in given if isinstance(given, list | tuple) else [given]:
+        if hasattr(item, "subdiv") and not len(item):  # the package's own, which fills on demand
+            item = "-".join(filter(None, [getattr(item, "country", ""), item.subdiv]))
+        code = re.fullmatch(r"([A-Za-z]+)(?:[-_](\w+))?", item) if isinstance(item, str) else None
+        if code and not os.path.isfile(item):
+            parts = (x.upper() if len(x) < 4 else x for x in code.groups() if x)
+            regions.append("-".join(parts))
+            continue
+        try:
+            for name, day in _entries(_frame(item), options):
+                dates.setdefault(name, []).append(day)
+        except DataError as error:
+            place = item if isinstance(item, str | os.PathLike) else "the table"
+            raise DataError(say("{} of {holidays}: {}", place, error)) from None
+    return Holidays(regions, dates, [])
+
+
+def _frame(item: Any) -> pd.DataFrame:
+    if isinstance(item, str | os.PathLike) and not re.fullmatch(r"[\d/.-]+", str(item)):
+        item = open_file(Path(item).expanduser(), Options(), [])
+    if isinstance(item, Mapping):  # dates by name, or names by date
+        item = pd.Series(item.values(), list(item), object).explode().reset_index()
+    if isinstance(item, pd.DataFrame | pd.Series):
+        item = from_pandas(item)
+    return item.frame if isinstance(item, Table) else pd.Series(item).to_frame("date")
+
+
+def _entries(frame: pd.DataFrame, options: Options) -> Iterator[tuple[str, str]]:
+    """Names and dates. Columns `lower_window` and `upper_window` add the days around."""
+    dated = [name for name in frame if holds_dates(frame[name])]
+    if len(dated) != 1:
+        raise DataError(
+            f"it must have one column of dates, a row for each day; it has {len(dated)}"
+        )
+    column = frame[dated[0]]
+    days = (
+        column
+        if column.dtype.kind == "M"
+        else parse_dates(column, Options(dayfirst=options.dayfirst), [])
+    )
+    if isinstance(days, pd.PeriodIndex) or days.hasnans:
+        raise DataError("each row must have a date, with its day")
+    worded = [name for name in frame if name not in dated and not holds_numbers(frame[name])]
+    worded.sort(key=lambda name: not re.search("(?i)name|holiday|event", name))
+    names = as_text(frame[worded[0]]) if worded else [""] * len(frame)
+    windows = frame.reindex(columns=["lower_window", "upper_window"]).apply(
+        pd.to_numeric, errors="coerce"
+    )
+    for name, day, (before, after) in zip(
+        names, days, windows.fillna(0).to_numpy(int), strict=True
+    ):
+        for shift in range(-min(abs(before), 366), min(after, 366) + 1):
+            label = (name or "Holiday") + f" {shift:+}" * bool(shift)
+            yield label, (day.date() + pd.Timedelta(days=shift)).isoformat()
