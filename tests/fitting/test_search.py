@@ -220,3 +220,29 @@ def test_no_more_values_than_parameters_is_too_short(model, values):
     fit = gm.fit(model, noise(values))
     assert (fit.stop_reason, fit.steps) == ("too_short", 0)
     assert fit.forecast(1)["std"][0] > 0.01
+
+
+@pytest.mark.parametrize("level", [1e9, 1e10])
+def test_a_level_far_above_the_noise_converges(level):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(20, 100)).cumsum(1) + rng.normal(size=(20, 100))
+    y = torch.tensor(y + 3 * np.sin(np.arange(100) * np.pi / 6))[..., None]
+    low, high = (
+        gm.fit(gm.nn.Structural("level", period=12, num_series=20), y + x) for x in (0, level)
+    )
+    assert high.converged
+    assert (low.series.log_likelihood - high.series.log_likelihood).abs().max() < 1e-3
+
+
+def test_a_model_with_states_to_spare_converges_once_its_likelihood_has_settled():
+    torch.manual_seed(5)
+    unit = torch.eye(4, dtype=torch.float64)
+    turn = torch.linalg.qr(torch.randn_like(unit)).Q
+    seen = gm.LinearGaussian(torch.randn_like(unit[:2]), 0.5 * unit[:2, :2])
+    ssm = gm.GaussMarkov(
+        gm.Gaussian(0 * unit[0], unit), gm.LinearGaussian(0.9 * turn, 0.3 * unit), seen
+    )
+    y = ssm.simulate(40, (50,))[1]
+    fit = gm.fit(gm.nn.LinearGaussianSSM(6, 2), y)
+    assert fit.converged and fit.steps < 1000
+    assert fit.log_likelihood > ssm.log_prob(y).sum() + 10  # it has 29 parameters that tell

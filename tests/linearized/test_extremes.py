@@ -54,8 +54,7 @@ def test_a_long_run_of_zeros_under_a_slope_is_called_poor():
         model.forecast(both, 2)
     with pytest.warns(gm.ApproximationWarning, match="run of zeros"):
         model.signal(y.flip(0))
-    with pytest.warns(gm.ApproximationWarning):
-        assert "It is poor in places" in str(gm.fit(Structural("linear", family="poisson"), y))
+    assert "It is poor in places" in str(gm.fit(Structural("linear", family="poisson"), y))
     with warnings.catch_warnings(action="error"):
         model.forecast(y.flip(0)[:85], 2)  # the zeros are long past
         level = Structural("level", family="poisson", frozen={"level.variance": 0.2}).double()
@@ -83,3 +82,41 @@ def test_a_halt_in_trading_gets_a_warning():
     y[14] = 0
     with pytest.warns(gm.ApproximationWarning, match="mark them as missing"):
         gm.nn.StochasticVolatility().initialize(y)
+
+
+def rounded_readings():
+    rng = np.random.default_rng
+    return np.round(20 + rng(0).normal(0, 0.03, 50).cumsum() + rng(1).normal(0, 0.3, 50))
+
+
+@pytest.mark.parametrize(
+    ("family", "y"),
+    [
+        ("student_t", rounded_readings()),
+        ("student_t", np.full(40, 3.0)),
+        ("gamma", np.full(40, 3.0)),
+        ("bernoulli", np.repeat([0.0, 1], 60)),
+    ],
+)
+def test_a_likelihood_with_no_maximum_ends_as_collapsed(family, y):
+    with pytest.warns(gm.ConvergenceWarning, match="collapsed"):
+        fit = gm.fit(Structural("level", family=family), y, max_steps=20)
+    assert fit.stop_reason == "collapsed"
+
+
+def test_ties_alone_are_no_collapse():
+    model = Structural("level", family="student_t", frozen={"family.scale": 1e-3})
+    assert gm.fit(model, rounded_readings(), max_steps=60).stop_reason != "collapsed"
+    assert gm.fit(Structural("level", family="poisson"), np.full(40, 3.0)).converged
+
+
+@pytest.mark.parametrize("size", [1e9, 1e12])
+def test_vast_counts_converge_with_a_standard_error(size):
+    rng = np.random.default_rng(0)
+    steps = 0.05 * rng.normal(size=60)
+    y = rng.poisson(size * np.exp(steps.cumsum())).astype(float)
+    fit, variance = gm.fit(Structural("level", family="poisson"), y), np.mean(steps[1:] ** 2)
+    assert fit.converged
+    assert fit.parameters["level.variance"].item() == pytest.approx(variance, rel=1e-3)
+    error = fit.standard_errors["level.variance"].item()
+    assert error == pytest.approx(variance * (2 / 59) ** 0.5, rel=1e-2)

@@ -12,6 +12,7 @@ from numpy import ndarray, vecdot, where
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's constants
 _GROWTH = 3.0  # of the step length, while the slope stays steep
+_NOISE = 1e-3  # the most that rounding may add to a log-likelihood
 _MAX_TRIALS = 30  # in one line search
 _MAX_QUIET = 10  # iterations in a row with nothing to gain, where rounding keeps the gradient up
 
@@ -22,7 +23,9 @@ def advance(
     """The state after judging each running problem's trial point."""
     slope, new_slope = vecdot(s.gradient, s.direction), vecdot(gradient, s.direction)
     rise, rounding = loss - s.loss, _rounding(s.loss)
-    # Where the loss cannot show the decrease, the slope still can (Hager and Zhang, 2005).
+    # Where the loss cannot show the decrease, the slope still can (Hager and Zhang, 2005). Its
+    # noise may be far above its last digit, as when data are far from zero.
+    rounding = where(-s.length * slope <= _NOISE, np.maximum(rounding, _NOISE), rounding)
     levelled = (rise <= rounding) & (abs(new_slope) <= -_CURVATURE * slope)
     accept = running & ((rise < _DECREASE * s.length * slope) | levelled)
     steep = (new_slope < _CURVATURE * slope) & (s.trials == 0)

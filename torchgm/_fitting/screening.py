@@ -4,16 +4,21 @@ import copy
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
+from torchgm._linearized import diagnostics
+from torchgm._linearized.model import Linearized
 from torchgm.nn._base import StateSpaceModel
-from torchgm.nn._entrywise import Triangular, Variance
+from torchgm.nn._entrywise import Positive, Triangular, Variance
 from torchgm.nn._one_pass import forecast_at_ends
 from torchgm.nn._statistics import constant, differenced, magnitude, spread
+from torchgm.nn._traits import traits_of
 
 _SILENCED = 1e-10  # the share of its standard deviation that a collapsed noise is left with
+_FINER = 1e-2  # the share of the step between rounded values below which a noise has collapsed
 
 
 def undetermined(sample: Sample) -> Tensor:
@@ -66,21 +71,53 @@ def collapse_constants(sample: Sample, among: Tensor) -> Tensor:
     return suspects.index_put((rows,), exact)
 
 
+def tied(sample: Sample) -> Tensor:
+    """For each set: whether it has a family, and so many repeats that it may fit them exactly."""
+    approximate = traits_of(sample.model).objective in ("approximate", None)
+    return sample.by_set((_resolution(sample.y) > 0).any(1)).all(1) & approximate
+
+
+def _resolution(y: Tensor) -> Tensor:
+    """`[B, m]`: the least step of values that often repeat, and zero for others."""
+    steps = pad(y.diff(dim=1).abs(), (0, 0, 0, 1), value=torch.nan)
+    often = 4 * (steps == 0).sum(1) > (~steps.isnan()).sum(1)
+    least = steps.where(steps > 0, torch.inf).amin(1)
+    return least.where(least.isfinite(), magnitude(y) / 100).where(often, 0)
+
+
 def collapsed(sample: Sample) -> Tensor:
     """`[B]`: whether the last step is predicted, in some direction, all but exactly.
 
     A noise that is negligible only because it is far smaller than the errors has not collapsed.
     """
-    nowhere = sample.y.new_zeros(len(sample.y), dtype=torch.bool)
+    parts = [bool(x) for x in sample.model.collapsed_parts()]
+    named = torch.tensor(parts, device=sample.y.device).expand(len(sample.y))
     if sample.y.shape[1] < 2:
-        return nowhere
+        return named
     try:
-        least = sample.each(lambda part: {"": _least_surprise(*part)})[""]
+        found = sample.each(_fits_exactly)
+        least = found["surprise"]
         if (least < 1).any():
             least = least * magnitude(sample.residuals()).amax(-1).clamp(min=1)
-        return least < 1
+        return (least < 1) | (found["ties"] > 0) | named
     except (NumericalError, NotImplementedError):
-        return nowhere
+        return named
+
+
+def _fits_exactly(sample: Sample) -> dict[str, Tensor]:
+    model, y, inputs, dt = sample
+    ties = y.new_zeros(len(y))
+    if tied(sample).any() and isinstance(
+        law := model.distribution(inputs=inputs, dt=dt), Linearized
+    ):
+        if (certain := diagnostics.certain(law, y)) is not None:
+            return {"surprise": ties + torch.inf, "ties": certain.to(y)}
+        if not any(isinstance(x, Positive) and x.frozen.any() for x in model.modules()):
+            # By quartiles, as heavy tails have no variance. Padding may have no width at all.
+            ahead = model.forecast(y[:, :-1], 1, inputs=inputs, dt=dt).observations
+            width = ahead.quantile([0.25, 0.75]).diff(dim=0)[0, :, 0]
+            ties = ((width > 0) & (width < _FINER * _resolution(y))).any(-1).to(y)
+    return {"surprise": _least_surprise(*sample), "ties": ties}
 
 
 def _least_surprise(

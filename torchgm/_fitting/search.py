@@ -37,6 +37,8 @@ _PATIENCE = 6  # steps that a further start gets before it can be given up
 _HOPE = 30  # times its gain in the last few steps, which is what such a start may yet gain
 _DENSE = range(17, 129)  # numbers of parameters for which the curvature is measured, if need be
 _SLOW = 100  # steps after which it is
+_SETTLED = 10  # roots of the tolerance for each parameter: a gain in `_SLOW` steps that is nothing
+_WATCH = 3  # steps between looks at a series that may collapse
 
 
 @undetermined_allowed()
@@ -67,6 +69,8 @@ class Search(LBFGS):
       too, within the same `max_steps`. After each step it holds the best parameters so far.
     - A slow search among some dozens of parameters, as in a VAR near a unit root, is in a narrow
       curved valley. It measures the curvature there from time to time.
+    - A model with more states than the data need creeps along a ridge without end. From step 300,
+      it has converged once 100 steps gain less than `10 sqrt(tolerance)` for each parameter.
 
     Args:
         y, inputs, dt: All the data. `loss` is the closure for them.
@@ -101,6 +105,7 @@ class Search(LBFGS):
         # Only beside a pole of the likelihood is the gradient as large as this.
         counts = self._sample.by_set(~y.isnan()).sum(1).numpy(force=True)
         self._steep = counts * torch.finfo(y.dtype).eps ** -0.25
+        self._tied = screening.tied(self._sample).numpy(force=True)
         self._asked: ndarray | None = None
 
     def loss(self) -> Tensor:
@@ -126,10 +131,17 @@ class Search(LBFGS):
     def _evaluate(self, closure: Closure) -> tuple[ndarray, ndarray]:
         return super()._evaluate(closure)
 
+    def _take(self, closure: Closure, steps: int) -> ndarray:
+        loss = super()._take(closure, steps)
+        if self.finished:
+            self._sample.model.relabel()
+        return loss
+
     def _iterate(self, closure: Closure) -> None:
         before = self._search.steps
         super()._iterate(closure)
-        self._stop_hopeless()
+        self._stop_hopeless(before)
+        self._stop_settled(before)
         self._measure_curvature(closure, before)
         while self.finished and self._reconsider(closure):
             pass
@@ -223,10 +235,11 @@ class Search(LBFGS):
             self._set("review", rows, closed=True)
             self._set("search", rows, failed=True)
 
-    def _stop_hopeless(self) -> None:
+    def _stop_hopeless(self, before: ndarray) -> None:
         """Stop where the noise has collapsed, and give up starts that will not catch up."""
         s, r, sample = self._search, self._review, self._sample
-        poles = (abs(s.gradient).max(1) > self._steep) & ~r.closed
+        watched = self._tied & (s.steps > before) & (s.steps % _WATCH == 0)
+        poles = ((abs(s.gradient).max(1) > self._steep) | watched) & ~r.closed
         if poles.any():
             self._write(s.x)
             rows = torch.from_numpy(poles.nonzero()[0]).to(sample.y.device)
@@ -239,6 +252,18 @@ class Search(LBFGS):
             self._set("search", moved & behind & (s.steps - r.began >= _PATIENCE), failed=True)
             recent = np.concat([r.recent[:, 1:], s.loss[:, None]], 1)
             self._set("review", moved, recent=recent, seen=s.steps)
+
+    def _stop_settled(self, before: ndarray) -> None:
+        s = self._search
+        since = s.steps - self._review.began
+        due = (s.steps > before) & (since % _SLOW == 0)
+        if due.any():
+            if "milestone" not in self.state:
+                self._store("milestone", {"loss": np.full_like(s.loss, math.inf)})
+            gain = self._section("milestone").loss - s.loss
+            least = _SETTLED * self._options["tolerance"] ** 0.5 * (s.gradient != 0).sum(1)
+            self._set("search", due & (since >= 3 * _SLOW) & (gain < least), converged=True)
+            self._set("milestone", due, loss=s.loss)
 
     def _reconsider(self, closure: Closure) -> bool:
         """Move each stopped problem off an edge, or on to its next start. False if none is left."""

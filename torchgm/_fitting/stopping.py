@@ -34,7 +34,7 @@ _EXPLANATIONS: dict[str, str] = {
     Stop.COLLAPSED: (
         "the noise collapsed to zero, because the model can predict some values exactly and the "
         "likelihood has no maximum. Drop constant or duplicated columns, or freeze a noise "
-        "variance above zero"
+        "variance above zero; with a family, freeze its scale or shape, or the states' variances"
     ),
     Stop.TOO_SHORT: (
         "there are no more values than parameters and flat initial states, so the parameters are "

@@ -6,6 +6,7 @@ from torch import Tensor
 from .model import Linearized
 from .predictive.tails import overreach
 from .solver import importance
+from .solver.family import Parabola
 from .solver.student import StudentTerm
 
 
@@ -32,3 +33,12 @@ def check(ssm: Linearized, y: Tensor, num_samples: int) -> dict[str, Tensor]:
         "overreach": overreach(model).any((-2, -1)),
     }
     return {name: x.to(y) for name, x in found.items()}
+
+
+def certain(ssm: Linearized, y: Tensor) -> Tensor | None:
+    """`[...]`: whether the mode all but rules out any other counts. None if `y` is no count."""
+    problem = ssm._pose(y)
+    if not getattr(problem.search().observation, "discrete", False):
+        return None
+    side = ssm._solve(problem, None)[1].observation
+    return side.value.sum((-2, -1)) > -0.1 if isinstance(side, Parabola) else None

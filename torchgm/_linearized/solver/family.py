@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -38,6 +38,7 @@ class FamilyTerm(Term):
         self.filled = _within_support(probe, y, self.missing)
         self._data = Observed(self.filled)
         self._typical: Tensor | None = None
+        self.discrete = bool(getattr(_support(probe), "is_discrete", False))
         self.log_link = type(probe) is Poisson and is_exponential(self._rate, y)
 
     def signal(self, states: Tensor) -> Tensor:
@@ -189,13 +190,14 @@ class Parabola(Expansion):
         return Line(total(self.weight * step.sites.square()), surprise)
 
 
+def _support(probe: Distribution) -> Any:
+    with suppress(NotImplementedError):
+        return probe.support
+
+
 def _within_support(probe: Distribution, y: Tensor, missing: Tensor) -> Tensor:
     """`y`, checked, with a value in each gap that the family can take."""
-    try:
-        support = probe.support
-    except NotImplementedError:
-        support = None
-    if support is None:
+    if (support := _support(probe)) is None:
         return y.masked_fill(missing, 1.0)
     outside = ~(support.check(y) | missing)
     if outside.any():
