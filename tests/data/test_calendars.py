@@ -99,6 +99,11 @@ def test_lines_at_any_time_show_an_unfinished_month(days, months):
     assert panel.values.flatten().tolist() == data.resample("MS").sum()[:months].tolist()
 
 
+def test_a_day_of_few_orders_is_whole():
+    data = pd.Series(1.0, pd.date_range("2024-03-01 09:00", periods=24, freq="9h"))
+    assert read(data, **SUMS).values.sum() == 24
+
+
 def test_a_price_on_each_line_is_not_summed():
     days = pd.date_range("2024", periods=4).repeat([1, 3, 2, 2])
     frame = pd.DataFrame({"date": days, "y": 1, "price": days.day, "spent": range(8)})

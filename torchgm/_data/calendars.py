@@ -139,8 +139,8 @@ def keeps_local_clock(times: pd.DatetimeIndex, series: np.ndarray, y: np.ndarray
 
 def unfinished(
     times: pd.Index, periods: pd.Index, series: np.ndarray, clock: Clock, apart: bool
-) -> list[tuple[int, np.ndarray]]:
-    """For the start and then the end: the row at the edge, and the rows of the period that it cuts.
+) -> list[tuple[str, int, np.ndarray]]:
+    """Where the data "start" or "end" within a period: that word, the row, and the period's rows.
 
     `times` are sorted within `series`, and `periods` are the steps of `clock` that hold them.
     With `apart`, each series that has a row for nearly every time has edges of its own.
@@ -152,6 +152,7 @@ def unfinished(
         fine = replace(wall, open=tuple(slots))
     moves = np.round(np.diff(fine.ticks(times))[within] / fine.step)
     dense = fine.regular and (moves > 0).sum() >= 0.95 * moves.sum() > 0
+    dense = dense and (fine.unit != "second" or fine.steps_a_day > 0)
     groups = pd.Series(times).groupby(series * (dense and apart))
     found = []
     for side, rows in (-1, groups.idxmin().to_numpy()), (1, groups.idxmax().to_numpy()):
@@ -163,7 +164,8 @@ def unfinished(
             cut = np.array([_stops_short(times, periods, rows[0], side, clock)])
         if cut.any():
             group = groups.ngroup().to_numpy()
-            found.append((rows[cut][0], cut[group] & (periods == own[group])))
+            out = cut[group] & (periods == own[group])
+            found.append(("start" if side < 0 else "end", rows[cut][0], out))
     return found
 
 
@@ -173,5 +175,6 @@ def _stops_short(times: pd.Index, periods: pd.Index, row: int, side: int, clock:
     distance = abs(edges - times)
     inner = (periods > periods.min()) & (periods < periods.max()) & ~times.duplicated()
     counts = pd.Series(distance[inner] < distance[row]).groupby(periods[inner]).sum()
-    short = clock.unit == "second" or (clock.unit in ("day", "weekday") and clock.step == 1)
-    return bool(counts.mean() > (3 if short else 2) * counts.std())
+    if clock.steps_a_day or clock.unit == "weekday":  # a slow day is far likelier than a slow month
+        return bool(counts.mean() > 3 * max(counts.std(), 1))
+    return bool(counts.mean() > 2 * counts.std())

@@ -124,13 +124,13 @@ def _onto_steps(
         return moved
     seen, out = np.flatnonzero(rows.seen), np.zeros(len(rows.seen), bool)
     apart = options.absent != "zero"
-    for row, cut in unfinished(
+    for side, row, cut in unfinished(
         rows.times[seen], moved.times[seen], rows.series[seen], clock, apart
     ):
         period, edge = show(moved.times[seen[row]]), show(rows.times[seen[row]])
         notes.append(
-            f"the period from {period} is unfinished and was left out: its rows reach only {edge}. "
-            "If it is whole, add a row of 0 at its edge"
+            f"the period from {period} is unfinished, as the rows {side} at {edge}, and was left "
+            f"out. If it is whole, add a row of 0 at its {side}"
         )
         out[seen[cut]] = True
     if out[seen].all():

@@ -124,6 +124,7 @@ def _of_region(region: str, year: int) -> list[tuple[date, str]]:
         return [(day, re.sub(r" \(estimated\)", "", x)) for day, x in pairs if x != "Sunday"]
 
     proper = listed(observed=False)
+    proper = [(day, name) for day, name in proper if "substituted" not in name]
     moved = {day for day, _ in listed()} - {day for day, _ in proper}
     kept = listed(observed=False, categories=kind.supported_categories)
     easter = {day + timedelta(_TO_EASTER[name]) for day, name in kept if name in _TO_EASTER}

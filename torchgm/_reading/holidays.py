@@ -25,7 +25,9 @@ def read_holidays(options: Options) -> Holidays:
     regions, dates = [], dict[str, list[str]]()
     for item in given if isinstance(given, list | tuple) else [given]:
         if hasattr(item, "subdiv") and not len(item):  # the package's own, which fills on demand
-            item = "-".join(filter(None, [getattr(item, "country", ""), item.subdiv]))
+            item = "-".join(
+                filter(None, [getattr(item, "market", None) or item.country, item.subdiv])
+            )
         code = re.fullmatch(r"([A-Za-z]+)(?:[-_](\w+))?", item) if isinstance(item, str) else None
         if code and not os.path.isfile(item):
             parts = (x.upper() if len(x) < 4 else x for x in code.groups() if x)
@@ -36,7 +38,8 @@ def read_holidays(options: Options) -> Holidays:
                 dates.setdefault(name, []).append(day)
         except DataError as error:
             place = item if isinstance(item, str | os.PathLike) else "the table"
-            raise DataError(say("{} of {holidays}: {}", place, error)) from None
+            text = "{} of {holidays}: {}. It takes a country such as US, or a table of dates"
+            raise DataError(say(text, place, error)) from None
     return Holidays(regions, dates, [])
 
 
