@@ -61,6 +61,7 @@ def test_the_laws_of_a_model_keep_the_contract(options):
     assert isinstance(forecast, gm.Forecast)
     for law in forecast.states, forecast.observations, model.signal(y):
         check_law(law)
+    check_law(model.impute(y.index_fill(1, torch.tensor([3, 14]), torch.nan)))
     counts = options.get("family") not in (None, "gamma", "student_t")
     assert forecast.observations.is_discrete == counts
     paths = forecast.rsample((2000,))[1]

@@ -120,7 +120,7 @@ def test_chunks_change_no_table(monkeypatch):
     fit = gm.fit(nn.Structural(period=3, num_series=5), y, tolerance=1.0)
     whole = fit.smooth(), fit.components()
     monkeypatch.setattr(tables, "_CHUNK_REALS", 2200)
-    assert len(tables._chunks(fit.model, fit._panel)) == 3
+    assert len(tables.chunks(fit.model, fit._panel)) == 3
     for ours, theirs in zip((fit.smooth(), fit.components()), whole, strict=True):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9)
 

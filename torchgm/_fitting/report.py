@@ -1,6 +1,7 @@
 """The figures of a fit, and its summary. They claim no more than is known of the model."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,14 +17,21 @@ from torchgm._data.sample import Sample
 from torchgm._data.splits import usual_horizon
 from torchgm._engines.diagnosis import undetermined_allowed, warn
 from torchgm._fitting import screening
-from torchgm._fitting.abilities import NO_LIKELIHOOD, Abilities, name_of, probe, unwrapped
+from torchgm._fitting.abilities import (
+    NO_LIKELIHOOD,
+    Abilities,
+    _is_of_distribution,
+    name_of,
+    probe,
+    unwrapped,
+)
 from torchgm._fitting.stopping import Ending, Stop
 from torchgm._fitting.uncertainty import NOTES, Uncertainty, uncertainty
 from torchgm._reports import approximation, exclusions, summary, tables
 from torchgm._reports.diagnostics import lag_terms, residual_checks
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._checks import as_list
-from torchgm.nn._traits import traits_of
+from torchgm.nn._traits import as_declared, traits_of
 
 # A summary shows standard errors for so many free parameters a set, at two passes each: for a few
 # on any data, and for many while their number times that of the values is small enough.
@@ -78,6 +86,19 @@ class Report:
     def warn_of_unseen(self) -> None:
         if self.trained.fitted and (warning := exclusions.never_seen(self.sample, self.panel)):
             warn(warning, UserWarning)
+
+    @torch.no_grad()
+    @undetermined_allowed()
+    def follows_its_law(self, method: str, question: str) -> bool:
+        """Whether `distribution` can be trusted with a question, to judge by this method."""
+        if as_declared(self.model):
+            return True
+        _, y, inputs, dt = part = self.sample.select(self.panel.lengths.argmax()[None])
+        given, plain = {"inputs": inputs, "dt": dt}, unwrapped(self.model) is not self.model
+        if plain or self.abilities.lacking.keys() & {"smoothed", "residuals"}:
+            return False
+        own = question == "impute" and not _is_of_distribution(part.model, question, y, given)
+        return own or _is_of_distribution(part.model, method, y, given)
 
     @cached_property
     def abilities(self) -> Abilities:
@@ -218,7 +239,9 @@ class Report:
             f"{self.counts.sum():,} values, {self.model.num_free_parameters:,} free parameters",
             self.message,
         ]
-        names, columns = self._entries(errors)
+        inputs = tables.regressors(self.model, self.panel)[getattr(self.model, "num_holidays", 0) :]
+        columns_named = self.panel.columns if self.model.obs_dim > 1 else ()
+        names, columns = self._entries(errors, c=columns_named, i=inputs)
         if self.abilities.has_likelihood:
             figures = map(self.total, _FIGURES[:3])
             head.append("log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}".format(*figures))
@@ -247,14 +270,16 @@ class Report:
             record["approximation"] = self._approximation
         return summary.plain(record)
 
-    def _entries(self, errors: bool) -> tuple[list[str], dict[str, np.ndarray]]:
+    def _entries(
+        self, errors: bool, **axes: Sequence[str]
+    ) -> tuple[list[str], dict[str, np.ndarray]]:
         """The parameter table's names, and its columns as `[sets, names]`."""
         estimates = self.model.estimates()
         columns = {"estimate": tables.entries(estimates, self.sets)}
         if errors:
             found, notes = (tables.entries(x, self.sets) for x in self.uncertainty)
             columns |= {"standard_error": found, "note": np.array(NOTES, object)[notes.astype(int)]}
-        return tables.entry_names(estimates, self.model.num_series is not None), columns
+        return tables.entry_names(estimates, self.model.num_series is not None, axes), columns
 
     def _lag_terms(self) -> Tensor:
         """`[sets]`. Terms that series share are spread over them, and other data fitted none."""

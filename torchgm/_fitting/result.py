@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,9 +11,15 @@ import torch
 from torch import Tensor
 
 from torchgm._algebra.errors import UndeterminedWarning
+from torchgm._algebra.predictive import Unsupported
 from torchgm._data import Panel, matching
 from torchgm._engines.diagnosis import warn
 from torchgm._fitting.abilities import NO_LIKELIHOOD, name_of, unwrapped
+from torchgm._fitting.questions.effects import effects
+from torchgm._fitting.questions.impact import Impact, impact
+from torchgm._fitting.questions.impulses import impulse_responses
+from torchgm._fitting.questions.outliers import outliers
+from torchgm._fitting.questions.totals import totals
 from torchgm._fitting.report import Report
 from torchgm._fitting.stopping import Ending, Stop
 from torchgm._reading import read_alike
@@ -208,6 +215,67 @@ class Fit:
         """Standardised one-step prediction errors; NaN where missing or not yet determined."""
         return self._panel.table({"residual": self._report.residuals})
 
+    def effects(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
+        """What one unit of each `input` adds; under a log scale or link, in `percent` too."""
+        with self._asked("effects"):
+            return effects(self._report, quantiles)
+
+    def outliers(self, *, threshold: float | None = None) -> pd.DataFrame:
+        """A row for each outlier, step in the level or change of slope, the strongest first.
+
+        Args:
+            threshold: The least `score`. By default one clean series in twenty has a row.
+        """
+        with self._asked("outliers", "residuals"):
+            return outliers(self._report, threshold)
+
+    def total(
+        self, horizon: int | None = None, *, quantiles: Sequence[float] = _FAN
+    ) -> pd.DataFrame:
+        """The sum of the next `horizon` observations, dated by the last of those `steps`."""
+        horizon = self._steps_ahead(horizon)
+        panel = self._panel.extend(horizon)
+        with self._asked("total"):
+            columns = self._learned(totals(self._report.model, panel, horizon, quantiles))
+        steps = torch.full(columns["mean"].shape, horizon)
+        return panel.table({"steps": steps} | columns, last=1)
+
+    def impute(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
+        """As `smooth`, but the law of each missing value itself, noise included."""
+        with self._asked("impute", "signal"):
+            laws = tables.signal(self._report.model, self._panel, quantiles, "impute")
+        self._warn_of_smoothing()
+        y, columns = self._panel.values, self._learned(laws).items()
+        filled = {name: x.where(y.isnan(), y * (name != "std")) for name, x in columns}
+        return self._panel.table({"observed": y} | filled)
+
+    def impact(
+        self, data: Any, *, quantiles: Sequence[float] = _BAND, **options: Any
+    ) -> pd.DataFrame:
+        """What followed the fitted steps, against what the model `expected`.
+
+        Each row has the `effect` at its step, the `total` so far, and that in `percent`. Their
+        intervals allow for the errors of the parameters.
+
+        Args:
+            data: The whole series, or its later steps, with any controls as the fit's inputs.
+            **options: As for `apply`.
+        """
+        return self._impact(data, quantiles, options).table()
+
+    def impulse_responses(
+        self, horizon: int, *, orthogonal: bool = True, quantiles: Sequence[float] = _BAND
+    ) -> pd.DataFrame:
+        """How each `column` answers each `shock`, from `step` 0 to `horizon`.
+
+        Args:
+            orthogonal: Shocks are uncorrelated and of one standard deviation, and a column's
+                moves only itself and later columns at once. Otherwise each is one unit.
+        """
+        horizon = check_count("horizon", horizon, least=0)
+        with self._asked("impulse_responses", "signal"):
+            return impulse_responses(self._report, horizon, orthogonal, quantiles)
+
     def plot(self, *, series: Choice = None) -> Figure:
         """The data and the smoothed signal. `series` picks by name or position, in every plot."""
         self._warn_of_smoothing()
@@ -225,6 +293,41 @@ class Fit:
     def plot_residuals(self, *, series: Choice = None) -> Figure:
         """The residuals over time, their autocorrelation and their quantiles."""
         return self._charts.residuals(self._report.residuals, self._report.season, series)
+
+    def plot_effects(self) -> Figure:
+        """Each input's effect, with its 95% interval."""
+        return self._charts.effects(self.effects())
+
+    def plot_outliers(self, *, threshold: float | None = None, series: Choice = None) -> Figure:
+        """The data, with the rows of `outliers` marked."""
+        return self._charts.outliers(self.outliers(threshold=threshold), series)
+
+    def plot_impact(self, data: Any, *, series: Choice = None, **options: Any) -> Figure:
+        """The data and what was expected, the effect at each step, and its total."""
+        whole, *laws, _ = self._impact(data, _BAND, options)
+        return self._charts._replace(panel=whole).impact(laws, series)
+
+    def plot_impulse_responses(
+        self, horizon: int, *, orthogonal: bool = True, series: Choice = None
+    ) -> Figure:
+        """A row for each column and a column for each shock, with 95% bands."""
+        table = self.impulse_responses(horizon, orthogonal=orthogonal)
+        return self._charts.impulse_responses(table, series)
+
+    def _impact(self, data: Any, quantiles: Sequence[float], options: dict[str, Any]) -> Impact:
+        later = self.apply(data, **options)._panel
+        with self._asked("impact"):
+            return impact(self._report, later, quantiles)
+
+    @contextmanager
+    def _asked(self, question: str, like: str = "") -> Iterator[None]:
+        """Name the question in a refusal. It may need `distribution` to give the method `like`."""
+        try:
+            if like and not self._report.follows_its_law(like, question):
+                raise Unsupported(f"its {like}() is not that of a distribution() of the data")
+            yield
+        except NotImplementedError as error:
+            raise Unsupported(f"this {name_of(self.model)} has no {question}(): {error}") from None
 
     def _total(self, name: str) -> float:
         if self._strict and self._report.abilities.is_bound:

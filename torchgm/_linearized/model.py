@@ -20,7 +20,7 @@ from .filters.gaussian import GaussianFilter
 from .filters.guide import Guide
 from .filters.methods import guide_for, options
 from .laws import GeneralizedLinear, NonlinearGaussian, noise_moves
-from .predictive import response
+from .predictive import gaps, response
 from .predictive.forecast import forecast, simulate
 from .predictive.posterior import ApproximatePosterior
 from .solver import importance, mode_problem
@@ -228,6 +228,11 @@ class Linearized:
         For a family it is that of the family's mean, on the scale of the data.
         """
         return signal_moment(self, y, "mean")
+
+    @as_written
+    def impute(self, y: Tensor) -> Gaussian:
+        """The law of each `y_t` given all of `y`, over `[..., T]`. What was seen stays as it is."""
+        return gaps.impute(*self._at_mode(y))
 
     @as_written
     def residuals(self, y: Tensor) -> Tensor:

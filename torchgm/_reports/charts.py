@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from torchgm._data import Panel
@@ -53,6 +54,50 @@ class Charts(NamedTuple):
 
     def residuals(self, residuals: Tensor, season: float | None, series: Choice) -> plots.Figure:
         return plots.residuals(self._traces(self._cells(series), residuals), season)
+
+    def effects(self, table: pd.DataFrame) -> plots.Figure:
+        labels = table.iloc[:, : list(table).index("estimate")].astype(str).agg(": ".join, axis=1)
+        values = table[["estimate", "q0.025", "q0.975"]].to_numpy()
+        if percent := next((name for name in ("percent", "odds_percent") if name in table), ""):
+            values = 100 * np.expm1(values)
+        note = f": 60 of {len(table)}" * (len(table) > 60)
+        unit = percent.replace("_", ", ") or "in the units of the data"
+        return plots.effects(list(labels[:60]), values[:60], f"Effects ({unit}){note}")
+
+    def outliers(self, table: pd.DataFrame, series: Choice) -> plots.Figure:
+        *_, time, _ = table.columns[: list(table).index("kind")]
+        owner = table.iloc[:, 0] if self.panel.ids else table["column"]
+        if series is None and len(self._cells(None)) > 12 and len(table):
+            series = list((table["column"] if len(self.panel) == 1 else owner).unique()[:12])
+        part, cells, note = self._narrow(series, most=12)
+        marks = []
+        for row, column in cells:
+            steps = part.panel.select([row]).table({})[time].unique()
+            own = (table["column"] == self.panel.columns[column]).to_numpy()
+            own = table[own & ((owner == part.panel.names[row]) | (not self.panel.ids))]
+            marks.append(
+                dict(zip(pd.Index(steps).get_indexer(own[time]), own["kind"], strict=True))
+            )
+        return plots.outliers(part._traces(cells), marks, f"Outliers and breaks{note}")
+
+    def impact(self, laws: Sequence[tables.Columns], series: Choice) -> plots.Figure:
+        cells, last = self._cells(series)[:4], laws[0]["mean"].shape[1]
+        bands = [[_band(self.panel, law, *cell, last=last) for law in laws] for cell in cells]
+        return plots.impact(self._traces(cells), bands)
+
+    def impulse_responses(self, table: pd.DataFrame, series: Choice) -> plots.Figure:
+        shocks, steps = list(table["shock"].unique()), pd.Index(table["step"].unique())
+        values = table[["estimate", "q0.025", "q0.975"]].to_numpy()
+        values = values.reshape(-1, len(shocks), len(self.panel.columns), len(steps), 3)
+        cells = self._cells(series)[: min(8, len(self.panel.columns))]
+        bands = {
+            trace.name: {
+                shock: plots.Band(steps, x[:, 0], {0.95: (x[:, 1], x[:, 2])})
+                for shock, x in zip(shocks[:8], values[row % len(values), :8, column], strict=True)
+            }
+            for trace, (row, column) in zip(self._traces(cells), cells, strict=True)
+        }
+        return plots.impulse_responses(bands)
 
     def _cells(self, series: Choice) -> list[tuple[int, int]]:
         """The row and the column of each variable that was asked for."""

@@ -147,6 +147,72 @@ def residuals(traces: Sequence[Trace], season: float | None = None) -> Figure:
     return fig
 
 
+def effects(names: Sequence[str], values: np.ndarray, title: str) -> Figure:
+    """A line for each name. `values` has its estimate and the ends of its interval."""
+    fig = _figure(8, 1.4 + 0.25 * len(names), title)
+    ax, rows = fig.add_subplot(), np.arange(len(names))
+    ax.axvline(0, color=_DATA, lw=0.6)
+    ax.plot(values[:, 0], rows, "o", color=_MODEL, ms=4, label="estimate")
+    ax.hlines(rows, *values[:, 1:].T, color=_MODEL, label="95% interval")
+    ax.set_yticks(rows, list(map(_short, names)), parse_math=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    _label(ax, "")
+    _legend(fig, ax)
+    return fig
+
+
+def outliers(traces: Sequence[Trace], marks: Sequence[Mapping[int, str]], title: str) -> Figure:
+    """Each trace, with the kind of event at some of its steps."""
+    fig, axes = _grid(len(traces), title)
+    for ax, trace, own in zip(axes, traces, marks, strict=True):
+        times = _axis(trace.times)
+        ax.plot(times, trace.values, ".-", color=_DATA, lw=0.7, ms=2, label="observed")
+        lone = [step for step, kind in own.items() if kind == "outlier"]
+        ax.plot(times[lone], trace.values[lone], "o", color=_FUTURE, mfc="none", label="outlier")
+        for name, style in ("level", "-"), ("slope", "--"):
+            ax.plot([], [], style, color=_MODEL, label=f"break in {name}")
+            for step in (step for step, kind in own.items() if kind == name):
+                ax.axvline(times[step], color=_MODEL, ls=style, lw=1)
+        _label(ax, trace.name, trace.times)
+    _legend(fig, axes[0])
+    return fig
+
+
+def impact(traces: Sequence[Trace], bands: Sequence[Sequence[Band]]) -> Figure:
+    """A column for each trace: what was expected, the effect, and its total."""
+    fig = _figure(max(9, 4.2 * len(traces)), 7, "Impact")
+    axes = fig.subplots(3, len(traces), sharex="col", squeeze=False)
+    for column, trace, laws in zip(axes.T, traces, bands, strict=True):
+        recent = slice(-max(4 * len(laws[0].mean), 48), None)
+        times, values = _axis(trace.times)[recent], trace.values[recent]
+        column[0].plot(times, values, ".-", color=_DATA, lw=0.8, ms=2.5, label="observed")
+        for ax, band, name in zip(
+            column, laws, [trace.name, "Effect", "Total effect"], strict=True
+        ):
+            _draw_band(ax, band, _FUTURE if ax is column[0] else _MODEL, "expected")
+            ax.axvline(_axis(band.times)[0], color=_DATA, ls=":", lw=0.8)
+            if ax is not column[0]:
+                ax.axhline(0, color=_DATA, lw=0.6)
+            _label(ax, name, trace.times)
+    _legend(fig, axes[0, 0])
+    return fig
+
+
+def impulse_responses(bands: Mapping[str, Mapping[str, Band]]) -> Figure:
+    """A row for each variable, with its response to each shock."""
+    rows, columns = len(bands), len(next(iter(bands.values())))
+    fig = _figure(max(6, 2.8 * columns), 1 + 1.8 * rows, "Impulse responses")
+    axes = fig.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
+    for row, (name, shocks) in zip(axes, bands.items(), strict=True):
+        row[0].set_ylabel(_short(name), parse_math=False)
+        for ax, (shock, band) in zip(row, shocks.items(), strict=True):
+            ax.axhline(0, color=_DATA, lw=0.6)
+            _draw_band(ax, band, _MODEL, "response")
+            _label(ax, f"Shock to {shock}" * (ax in axes[0]), band.times)
+    _legend(fig, axes[0, 0])
+    return fig
+
+
 def training_curve(curves: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Figure:
     """Losses by step, `{name: (steps, losses)}`, and on a log scale their gap to the lowest."""
     fig = _figure(10, 3.8, "Training")

@@ -1,10 +1,12 @@
 """A model's results on a panel, as tables with the user's times and names."""
 
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -12,16 +14,26 @@ from torchgm._algebra.devices import require_float64
 from torchgm._algebra.errors import NumericalError
 from torchgm._algebra.gaussian import Gaussian
 from torchgm._data import Panel
+from torchgm._data.names import distinct_names
 from torchgm._data.sample import Key, Sample
 from torchgm.nn._additive import Additive
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._one_pass import forecast_at_ends
-from torchgm.nn._traits import as_declared
+from torchgm.nn._traits import as_declared, traits_of
 
 Columns = dict[str, Tensor]
 
 _CHUNK_REALS = 2**22  # in the covariances of the series that are smoothed together
 _USUAL_STATES = 16  # where a model does not say
+# What the last axes of a parameter run over: the columns, the inputs, or something else.
+_AXES = {
+    r"(^|\.)coefficients$|^observation\.input_matrix$": "ci",
+    r"^drifting_regression\.variance$|^transition\.input_matrix$": "-i",
+    r"^var\.(ar|noise\.covariance)$": "-cc",
+    r"(^|\.)loadings$|^observation\.matrix$|^(var|observation)\.noise\.factor$": "c-",
+    r"^((var\.|observation\.)?noise\.variance|holidays\.variance|observation\.offset)$": "c",
+    r"(^|\.)intercept$|^family\.": "c",
+}
 
 
 def arguments(model: StateSpaceModel, panel: Panel) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -43,11 +55,19 @@ def describe(law: Gaussian, quantiles: Sequence[float]) -> Columns:
     return {name: value.cpu() for name, value in columns.items()}
 
 
-def signal(model: StateSpaceModel, panel: Panel, quantiles: Sequence[float]) -> Columns:
-    def compute(s: Sample) -> Columns:
-        return describe(s.model.signal(s.y, inputs=s.inputs, dt=s.dt), quantiles)
+def normal_scores(quantiles: Sequence[float]) -> list[float]:
+    """The standard normal's quantiles. Raises if a level is out of range."""
+    standard = Gaussian(torch.zeros(1).double(), torch.ones(1, 1).double())
+    return [float(standard.quantile(level)) for level in quantiles]
 
-    return _in_parts(model, panel, _chunks(model, panel), compute, panel.values.shape[1])
+
+def signal(
+    model: StateSpaceModel, panel: Panel, quantiles: Sequence[float], method: str = "signal"
+) -> Columns:
+    def compute(s: Sample) -> Columns:
+        return describe(getattr(s.model, method)(s.y, inputs=s.inputs, dt=s.dt), quantiles)
+
+    return in_parts(model, panel, chunks(model, panel), compute, panel.values.shape[1])
 
 
 def components(
@@ -58,7 +78,7 @@ def components(
         return {(name, key): x for name, law in laws for key, x in describe(law, quantiles).items()}
 
     parts: dict[str, Columns] = {}
-    found = _in_parts(model, panel, _chunks(model, panel), compute, panel.values.shape[1])
+    found = in_parts(model, panel, chunks(model, panel), compute, panel.values.shape[1])
     for (name, key), x in found.items():
         parts.setdefault(name, {})[key] = x
     return parts
@@ -86,10 +106,10 @@ def forecast_of_tail(
     if found := forecast_at_ends(model, y, inputs, dt, ends, horizon):
         columns, left = describe(found[0], quantiles), left[~found[1].cpu()]
     groups = [left[ends[left] == end] for end in ends[left].unique()] if len(left) else []
-    return _in_parts(model, panel, groups, compute, horizon, columns)
+    return in_parts(model, panel, groups, compute, horizon, columns)
 
 
-def _chunks(model: StateSpaceModel, panel: Panel) -> list[Tensor]:
+def chunks(model: StateSpaceModel, panel: Panel) -> list[Tensor]:
     """Rows of like length, few enough that a covariance for each of their steps fits in memory."""
     states = _USUAL_STATES
     if len(panel) > 1 and isinstance(model, Additive) and as_declared(model):
@@ -106,7 +126,7 @@ def _chunks(model: StateSpaceModel, panel: Panel) -> list[Tensor]:
     return chunks
 
 
-def _in_parts(
+def in_parts(
     model: StateSpaceModel,
     panel: Panel,
     parts: Sequence[Tensor],
@@ -135,13 +155,35 @@ def _in_parts(
     return columns
 
 
-def entry_names(values: dict[str, Tensor], per_series: bool) -> list[str]:
-    """A name such as "ar[0]" for each entry of a set of parameters."""
-    return [
-        f"{name}{list(index)}" if index else name
-        for name, value in values.items()
-        for index in itertools.product(*map(range, value.shape[per_series:]))
-    ]
+def entry_names(
+    values: dict[str, Tensor], per_series: bool, axes: dict[str, Sequence[str]] | None = None
+) -> list[str]:
+    """A name such as "ar[0]" for each entry of a set of parameters.
+
+    `axes` has the names of the columns, "c", and of the inputs, "i", to show in place of numbers.
+    """
+    found = []
+    for name, value in values.items():
+        shape = value.shape[per_series:]
+        roles = next((x for key, x in _AXES.items() if re.search(key, name)), "")
+        words = [(axes or {}).get(role, ()) for role in roles.rjust(len(shape))[-len(shape) :]]
+        each = [
+            x if len(x) == n else map(str, range(n)) for x, n in zip(words, shape, strict=False)
+        ]
+        found += [f"{name}[{', '.join(x)}]" if x else name for x in itertools.product(*each)]
+    return found
+
+
+def regressors(model: StateSpaceModel, panel: Panel) -> tuple[str, ...]:
+    """The names of the inputs, less an exposure or the trials."""
+    return panel.given_inputs[: -1 if traits_of(model).last_input else None]
+
+
+def crossed(keys: dict[str, Sequence[Any]], columns: Columns) -> pd.DataFrame:
+    """A row for each combination of the keys, over which the axes of the columns run."""
+    names = distinct_names([*columns, "note", *reversed(keys)])[: len(columns) : -1]
+    table = pd.MultiIndex.from_product(list(keys.values()), names=names).to_frame(index=False)
+    return table.assign(**{name: x.numpy(force=True).ravel() for name, x in columns.items()})
 
 
 def entries(values: dict[str, Tensor], sets: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What a fit says of effects, outliers, totals, interventions and shocks."""

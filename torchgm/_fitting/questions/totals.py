@@ -1,0 +1,103 @@
+"""The law of a sum of future values: exact for a Gaussian model, and otherwise from its paths."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgm._algebra.errors import NumericalError
+from torchgm._algebra.gaussian import Gaussian
+from torchgm._algebra.predictive import NonGaussian
+from torchgm._data import Panel
+from torchgm._data.sample import Sample
+from torchgm._inference.model import GaussMarkov
+from torchgm._inference.prediction import Forecast
+from torchgm._reports import tables
+from torchgm._reports.tables import Columns
+from torchgm.nn._base import StateSpaceModel, on_scale
+
+# The level of a decile is then off by 0.003 for a few series, and by 0.01 for hundreds.
+_MOST_PATHS, _FEWEST_PATHS = 10_000, 1000
+_VALUES = 2**22  # that are drawn in all while the paths allow, and held at once
+
+
+def totals(
+    model: StateSpaceModel,
+    panel: Panel,
+    horizon: int,
+    quantiles: Sequence[float],
+    running: bool = False,
+    most_paths: int = _MOST_PATHS,
+) -> Columns:
+    """Columns `[B, 1, m]` for the sum of the panel's last steps, forecast from those before.
+
+    With `running` they are `[B, horizon, m]`, for the sum so far of the steps that have a value.
+    """
+    count = min(most_paths, max(_FEWEST_PATHS, _VALUES // panel.values[:, :horizon].numel()))
+    kept = slice(None if running else -1, None)
+
+    def compute(s: Sample) -> Columns:
+        past = s._replace(y=s.y[:, :-horizon])
+        ahead = s.model.forecast(past.y, horizon, inputs=s.inputs, dt=s.dt)
+        law, counts = ahead.observations, (s.y[:, -horizon:].isfinite() | (not running)).to(s.y)
+        mean = law.mean.where(counts > 0, 0).cumsum(1)[:, kept]
+        if not (law.determined & law.mean.isfinite()).all():
+            raise NumericalError("the data do not determine the forecast, so it has no total")
+        if (variance := _exact_variance(past, ahead, counts)) is not None:
+            return tables.describe(Gaussian(mean, variance[:, kept].sqrt().diag_embed()), quantiles)
+        paths = _paths(ahead, s, count)
+        sums = torch.cat([x.where(counts > 0, 0).cumsum(2)[:, :, kept].clone() for x in paths])
+        heavy = (law.stddev.isinf() & (counts > 0)).cumsum(1)[:, kept] > 0
+        columns = {"mean": mean, "std": sums.std(0).masked_fill(heavy, torch.inf)}
+        ranked = sums.sort(0).values if len(quantiles) else sums
+        columns |= {tables.quantile_name(p): ranked[int(p * count)] for p in quantiles}
+        return {name: x.cpu() for name, x in columns.items()}
+
+    tables.normal_scores(quantiles)
+    groups = [(panel.lengths == length).nonzero()[:, 0] for length in panel.lengths.unique()]
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        return tables.in_parts(model, panel, groups, compute, horizon if running else 1)
+
+
+def _paths(ahead: Forecast, sample: Sample, count: int) -> Iterator[Tensor]:
+    """So many paths `[S, B, H, m]`, a few at a time."""
+    states = ahead.states.mean.numel() if hasattr(ahead, "states") else 0
+    for part in torch.arange(count).split(max(1, _VALUES // (states + sample.y.numel()))):
+        yield ahead.rsample(part.shape)[1]
+
+
+def _exact_variance(past: Sample, ahead: Forecast, counts: Tensor) -> Tensor | None:
+    """That of the running sums, `[B, H, m]`, if the forecast is that of a linear Gaussian law."""
+    ssm: Any = None
+    horizon = counts.shape[1]
+    if hasattr(ahead, "states") and not isinstance(ahead.observations, NonGaussian):
+        with suppress(NotImplementedError):
+            ssm = on_scale(*past, horizon)[0]
+    if not isinstance(ssm, GaussMarkov):
+        return None
+
+    def by_step(matrix: Tensor) -> Sequence[Tensor]:
+        matrix = matrix.reshape((1, 1, *matrix.shape)[-4:])[:, -horizon:].to(counts)
+        return matrix.expand(-1, horizon, -1, -1).unbind(1)
+
+    laws = ssm.transition, ssm.observation
+    steps = zip(*(by_step(x) for law in laws for x in (law.matrix, law.noise_sqrt)), strict=True)
+    first = ahead.states.cov_sqrt[..., 0, :, :].to(counts)
+    if first.shape[-2] != ssm.transition.matrix.shape[-1]:
+        return None
+    # `cross` is the covariance of the sum so far with the state.
+    cov, cross, own, mixed = first @ first.mT, torch.zeros(()).to(counts), [], []
+    for t, (Phi, Q_sqrt, C, R_sqrt) in enumerate(steps):
+        if t:
+            cov, cross = Phi @ cov @ Phi.mT + Q_sqrt @ Q_sqrt.mT, cross @ Phi.mT
+        seen = (C @ cov).expand(len(counts), -1, -1)
+        own.append((seen * C).sum(-1) + R_sqrt.square().sum(-1))
+        mixed.append((cross * C).expand_as(seen).sum(-1))
+        cross = cross + counts[:, t, :, None] * seen
+    variance = torch.stack(own, 1)
+    if not torch.allclose(variance, ahead.observations.variance.to(counts), rtol=1e-3, atol=0):
+        return None  # the model has a `forecast` of its own
+    return (counts * (counts * variance + 2 * torch.stack(mixed, 1))).cumsum(1).clamp(min=0)
