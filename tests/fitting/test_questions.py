@@ -202,16 +202,16 @@ def test_impact_has_the_intervals_of_a_regression(rng):
         (table[65:], "go on at"),
         (table.assign(sales=table.sales + 1), "other values"),
     ]:
-        with pytest.raises(gm.DataError, match=message):
+        with pytest.raises(ValueError, match=message):
             fit.impact(data)
 
 
 def test_impact_on_the_log_scale_is_in_the_units_of_the_data(rng):
     table = shop(rng)
-    table.loc[60:, "sales"] *= 0.8
+    table.loc[60:, "sales"] *= 0.5
     model = nn.Structural("level", input_dim=2, log=True)
     last = gm.fit(model, table[:60], inputs=["price", "offer"]).impact(table).iloc[-1]
-    assert last["percent_q0.025"] < -20 < last["percent_q0.975"] < 0
+    assert last["percent_q0.025"] < -50 < last["percent_q0.975"] < -25
 
 
 @pytest.mark.parametrize("orthogonal", [True, False])

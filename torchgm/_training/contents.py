@@ -1,15 +1,28 @@
 """Which tables and figures a command gives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from torchgm._algebra.errors import NumericalError
+from torchgm._fitting.questions.effects import effects
+from torchgm._fitting.report import Report
 from torchgm._fitting.result import Fit
 from torchgm._fitting.stopping import Ending
 from torchgm._reports.holdout import Holdout
+from torchgm._reports.tables import regressors
 
-TABLES = ("parameters", "smoothed", "components", "residuals", "forecast", "holdout")
+TABLES: tuple[str, ...] = (
+    "parameters",
+    "smoothed",
+    "components",
+    "residuals",
+    "forecast",
+    "holdout",
+)
+TABLES += ("effects", "outliers", "total")
 PLOTS = ("fit", "components", "residuals", "forecast", "holdout", "training")
 
 
@@ -22,6 +35,31 @@ def tables(
         yield "holdout", holdout.table()
     makers = {"smoothed": fit.smooth, "components": fit.components, "residuals": fit.residuals}
     yield from ((name, make()) for name, make in makers.items() if name not in omitted)
+
+
+def answers(
+    fit: Fit,
+    fitted: Report,
+    errors: bool,
+    horizon: int,
+    levels: list[float],
+    omitted: dict[str, str],
+) -> dict[str, pd.DataFrame]:
+    """The tables of those questions that arise. Why one has no answer is added to `omitted`."""
+    questions: dict[str, Callable[[], pd.DataFrame]] = {}
+    if regressors(fitted.model, fitted.panel) and "parameters" not in omitted:
+        questions["effects"] = partial(effects, fitted, (0.025, 0.975), errors)
+    if "residuals" not in omitted:
+        questions["outliers"] = fit.outliers
+    if horizon:
+        questions["total"] = partial(fit.total, horizon, quantiles=levels)
+    found = {}
+    for name, ask in questions.items():
+        try:
+            found[name] = ask()
+        except (NotImplementedError, NumericalError) as error:
+            omitted[name] = str(error)
+    return found
 
 
 def figures(

@@ -112,10 +112,18 @@ def write_results(
             draft.write("parameters.csv", partial(write_csv, table.reset_index()))
         for name, table in contents.tables(fit, holdout, horizon, quantiles(settings), omitted):
             draft.write(f"{name}.csv", partial(write_csv, table))
+        answers = contents.answers(fit, fitted, errors, horizon, quantiles(settings), omitted)
+        for name, table in answers.items():
+            draft.write(f"{name}.csv", partial(write_csv, table))
         if settings["plots"]:
             _save(draft, contents.figures(fit, holdout, horizon, omitted))
             _save(draft, contents.curve(ending))
         summary = _write_summary(draft, summary, ending, None, omitted)
+    if (events := answers.get("outliers")) is not None and len(events):
+        time = events.iloc[0, list(events).index("kind") - 2]
+        print(
+            f"Outliers and breaks: {len(events):,} in outliers.csv, whose first row is at {time}."
+        )
     if not horizon and settings["forecast"]["horizon"] is None and "forecast" not in omitted:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")
     usual = isinstance(fitted.model, Structural) and settings["data"]["path"] is not None

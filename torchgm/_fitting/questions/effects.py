@@ -9,11 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgm._algebra.arrays import cat
 from torchgm._algebra.predictive import Unsupported
+from torchgm._engines.diagnosis import undetermined_allowed
 from torchgm._fitting.abilities import name_of, unwrapped
 from torchgm._fitting.report import Report
 from torchgm._fitting.uncertainty import NOTES
 from torchgm._reports import tables
+from torchgm.nn._holidays import holiday_effects
 
 _PERCENT = {"the logarithm of the mean": "percent", "the log-odds": "odds_percent"}
 
@@ -25,17 +28,23 @@ def percent_name(model: Any) -> str | None:
 
 
 @torch.no_grad()
+@undetermined_allowed()
 def effects(report: Report, quantiles: Sequence[float], errors: bool = True) -> pd.DataFrame:
     scores, panel = tables.normal_scores(quantiles), report.panel
     if not (names := tables.regressors(report.model, panel)):
         raise Unsupported("the model has no inputs: name their columns with inputs=")
+    holidays = getattr(report.model, "num_holidays", 0)
     own = getattr(unwrapped(report.model), "effects", None)
     if inspect.ismethod(own):
         law = own(report.sample.y, inputs=report.sample.inputs)
         estimate, error = law.mean[:, None], law.stddev[:, None]
         notes = estimate.isnan() * NOTES.index("not identified")
     else:
-        estimate, error, notes = _coefficients(report, len(names), errors)
+        estimate, error, notes = _coefficients(report, len(names) - holidays, errors)
+        if holidays:  # their effects are states, and so each series' own
+            first = holiday_effects(*report.sample)  # type: ignore[arg-type]
+            pairs = zip([*first, 0 * first[0].long()], [estimate, error, notes], strict=True)
+            estimate, error, notes = (cat([a, b.to(a)], -1) for a, b in pairs)
     bounds = {
         tables.quantile_name(p): estimate + z * error
         for p, z in zip(quantiles, scores, strict=True)
@@ -55,6 +64,8 @@ def effects(report: Report, quantiles: Sequence[float], errors: bool = True) -> 
 def _coefficients(report: Report, count: int, errors: bool) -> list[Tensor]:
     """Their estimates, standard errors and notes, each `[sets, m, count]`."""
     estimates, shape = report.model.estimates(), (report.sets, report.model.obs_dim, count)
+    if not count:
+        return [torch.empty(shape)] * 3
     keys = [key for key in estimates if key.rpartition(".")[2] == "coefficients"]
     if len(keys) != 1 or estimates[keys[0]].numel() != np.prod(shape):
         raise Unsupported(
@@ -65,4 +76,4 @@ def _coefficients(report: Report, count: int, errors: bool) -> list[Tensor]:
     rest = [x * torch.nan, torch.zeros_like(x, dtype=torch.long)]
     if errors:
         rest = [found[keys[0]] for found in report.uncertainty]
-    return [each.reshape(shape) for each in (x, *rest)]
+    return [each.detach().reshape(shape) for each in (x, *rest)]

@@ -13,14 +13,12 @@ from torchgm._algebra.predictive import Unsupported
 from torchgm._data import DataError, Panel
 from torchgm._data.errors import count, listing, show
 from torchgm._fitting.questions.effects import percent_name
-from torchgm._fitting.questions.parameters import error_axes, moved
+from torchgm._fitting.questions.parameters import error_axes, moved, plausible
 from torchgm._fitting.questions.totals import totals
 from torchgm._fitting.report import Report
 from torchgm._reports import tables
 from torchgm._reports.tables import Columns, quantile_name
 from torchgm.nn._base import StateSpaceModel
-
-_STEP = 0.5  # along each axis of the parameters' errors: of its length, and of a raw unit at most
 
 
 class Impact(NamedTuple):
@@ -61,12 +59,11 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
 
     mirrored = sorted({round(p, 12) for level in quantiles for p in (level, 1 - level)})
     ratios = percent_name(report.model) is not None
-    axes = axes[axes.flatten(1).any(1)]
-    reach = _STEP / axes.norm(dim=2, keepdim=True).clamp(min=1)
-    moves = torch.cat([reach * axes, -reach * axes])
-    around = [laws(model, [], most_paths=2000) for model in moved(report.model, moves)]
+    moves = plausible(report.sample, axes[axes.flatten(1).any(1)])
+    moves = torch.cat([0 * moves[:1], moves])
+    around = [laws(model, [], most_paths=4000) for model in moved(report.model, moves)]
     expected, summed = (
-        _widened(law, [x[k] for x in around], reach[..., None].cpu(), mirrored, known, ratios)
+        _widened(law, [x[k] for x in around] or [law], mirrored, known, ratios)
         for k, law in enumerate(laws(report.model, mirrored))
     )
 
@@ -88,38 +85,26 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
 
 
 def _widened(
-    law: Columns,
-    around: list[Columns],
-    reach: Tensor,
-    quantiles: Sequence[float],
-    known: Tensor,
-    ratios: bool,
+    law: Columns, around: list[Columns], quantiles: Sequence[float], known: Tensor, ratios: bool
 ) -> Columns:
-    """`law`, with the parameters' errors: `around` has it up each of their axes, and then down.
+    """`law`, with the parameters' errors. `around` has it as it is, up each axis, and then down.
 
-    Errors that move the mean add their variance. Those that move the spread give it the tails of
-    Student's t, whose quantile is `z (1 + (z^2 + 1) / (4 df))`, with `1 / df = 2 Var(log std)`.
-    Where errors multiply, it is the `ratios` of the quantiles to the mean that are stretched.
+    Errors that move the mean add their variance. The log of the spread is averaged over them, so
+    a variance that came out as zero still counts. Its own variance, `1 / (2 df)`, gives the tails
+    of Student's t, whose quantile is about `z (1 + (z^2 + 1) / (4 df))`. Where errors multiply,
+    it is the `ratios` of the quantiles to the mean that are stretched.
     """
-
-    def variance(values: list[Tensor]) -> Tensor:
-        up, down = torch.stack(values).chunk(2)
-        return ((up - down) / (2 * reach)).square().sum(0)
-
-    mean, std = law["mean"], law["std"]
-    wider, doubt = torch.ones_like(mean), torch.zeros_like(mean)
-    if around:
-        usable = (std > 0) & std.isfinite()
-        wider = (1 + variance([x["mean"] for x in around]) / std.square()).sqrt().where(usable, 1)
-        doubt = variance([x["std"].log() for x in around]).nan_to_num(0, 0) / wider**4
-    wider = wider.where(known[:, None, None], torch.nan)
-    found = {"mean": mean}
+    means, stds = (torch.stack([x[name] for x in around]) for name in ("mean", "std"))
+    shifts = ((means[1:] - means[0]) / stds[0]).nan_to_num(0, 0, 0)
+    logs = (stds[1:] / stds[0]).log().nan_to_num(0, 0, 0)
+    up, down = logs.unflatten(0, (2, len(logs) // 2))
+    wider = (logs.sum(0).exp() + shifts.square().sum(0) / 2).sqrt()
+    wider, doubt = wider.where(known[:, None, None], torch.nan), (up - down).square().sum(0) / 4
+    found = {"mean": (mean := law["mean"])}
     for level, z in zip(quantiles, tables.normal_scores(quantiles), strict=True):
-        stretch = wider * (1 + doubt * (z**2 + 1) / 2)
-        x = law[quantile_name(level)]
-        found[quantile_name(level)] = mean.lerp(x, stretch)
-        if ratios:
-            found[quantile_name(level)] = (mean * (x / mean) ** stretch).where(mean > 0, x)
+        x, stretch = law[quantile_name(level)], wider * (1 + doubt * (z**2 + 1) / 2)
+        x = (mean * (x / mean) ** stretch).where(mean > 0, x) if ratios else mean.lerp(x, stretch)
+        found[quantile_name(level)] = x
     return found
 
 

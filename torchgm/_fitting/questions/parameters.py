@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
 from torchgm._fitting.hessian import curvature
 from torchgm._fitting.report import Report
@@ -37,6 +38,20 @@ def error_axes(report: Report) -> tuple[Tensor, Tensor]:
     sizes, axes = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
     lengths = sizes.rsqrt().where(sizes > _FLAT + 10 * gradient.norm(dim=1, keepdim=True), 0)
     return (axes * lengths[:, None] * free[..., None]).permute(2, 0, 1).to(sample.y), known
+
+
+def plausible(sample: Sample, axes: Tensor) -> Tensor:
+    """Moves up each of the axes, and then down, that cost about half a unit of log-likelihood.
+
+    That is one standard error, even where the likelihood is no parabola, as near a zero variance.
+    """
+    moves, best = torch.cat([axes, -axes]), sample.log_likelihoods()
+    moves = moves / moves.norm(dim=2, keepdim=True).clamp(min=1)
+    for _ in range(4):
+        for move, model in zip(moves, moved(sample.model, moves), strict=True):
+            cost = sample.by_set(best - sample._replace(model=model).log_likelihoods()).nansum(1)
+            move *= (0.5 / cost[:, None].clamp(min=1e-9)).pow(0.45).clamp(0.25, 2)
+    return moves
 
 
 def moved(model: StateSpaceModel, moves: Tensor) -> Iterator[StateSpaceModel]:
