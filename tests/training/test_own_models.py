@@ -106,7 +106,8 @@ def test_a_plain_module_gives_what_it_has_methods_for():
     assert found["loss"] == pytest.approx(-ours["log_likelihood"] / 95)
     assert found["holdout"]["model"] == pytest.approx(ours["holdout"]["model"], rel=1e-3)
     drawn = {"forecast.png", "holdout.png", "training.png"}
-    assert files() == {"checkpoint.pt", "summary.json", "forecast.csv", "holdout.csv", *drawn}
+    tables = {"forecast.csv", "holdout.csv", "total.csv"}
+    assert files() == {"checkpoint.pt", "summary.json", *tables, *drawn}
     predict("run=run", f"trusted={name(own.Forecaster)}")
     assert Path("prediction/forecast.csv").read_text() == Path("run/forecast.csv").read_text()
     fit = gm.load("run", trusted=own.Forecaster).apply()

@@ -40,6 +40,9 @@ def test_nile_has_the_published_figures_and_every_plot():
     assert list(smoothed["mean"][[1871, 1898, 1970]]) == pytest.approx(
         [1111.67, 999.59, 798.37], abs=0.02
     )
+    assert pd.read_csv("run/outliers.csv").year.tolist() == [1899]
+    ahead, total = (pd.read_csv(f"run/{name}.csv")["mean"] for name in ("forecast", "total"))
+    assert total.item() == pytest.approx(ahead.sum())
     for name in ("fit", "forecast", "components", "residuals", "training"):
         assert imread(f"run/{name}.png").std() > 0.01
     assert pd.read_csv("run/logs/metrics.csv").loss.iloc[-1] == pytest.approx(632.5456, abs=1e-4)
@@ -116,6 +119,7 @@ def test_inputs_are_forecast_as_far_as_they_are_known(capsys):
     frame["sales"] = 5 - 3 * frame.price + random.normal(0, 0.01, 30)
     frame.assign(sales=frame.sales[:27]).to_csv("sales.csv", index=False)
     train("data.path=sales.csv", "data.inputs=price", "model.trend=null")
+    assert pd.read_csv("run/effects.csv", index_col="input").estimate["price"].round(1) == -3
     assert list(pd.read_csv("run/forecast.csv")["mean"]) == pytest.approx(
         frame.sales[27:], abs=0.05
     )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgm._algebra.errors import NumericalError
 from torchgm._algebra.gaussian import Gaussian
-from torchgm._algebra.predictive import NonGaussian
+from torchgm._algebra.predictive import NonGaussian, Unsupported
 from torchgm._data import Panel
 from torchgm._data.sample import Sample
 from torchgm._inference.model import GaussMarkov
@@ -17,6 +17,7 @@ from torchgm._inference.prediction import Forecast
 from torchgm._reports import tables
 from torchgm._reports.tables import Columns
 from torchgm.nn._base import StateSpaceModel, on_scale
+from torchgm.nn._traits import as_declared
 
 # The level of a decile is then off by 0.003 for a few series, and by 0.01 for hundreds.
 _MOST_PATHS, _FEWEST_PATHS = 10_000, 1000
@@ -49,6 +50,8 @@ def totals(
             return tables.describe(Gaussian(mean, variance[:, kept].sqrt().diag_embed()), quantiles)
         paths = _paths(ahead, s, count)
         sums = torch.cat([x.where(counts > 0, 0).cumsum(2)[:, :, kept].clone() for x in paths])
+        if not as_declared(model) and ((sums.mean(0) - mean).abs() > sums.std(0) / 4).any():
+            raise Unsupported("the paths of its forecast do not have the forecast's own mean")
         heavy = (law.stddev.isinf() & (counts > 0)).cumsum(1)[:, kept] > 0
         columns = {"mean": mean, "std": sums.std(0).masked_fill(heavy, torch.inf)}
         ranked = sums.sort(0).values if len(quantiles) else sums
@@ -64,7 +67,9 @@ def totals(
 
 def _paths(ahead: Forecast, sample: Sample, count: int) -> Iterator[Tensor]:
     """So many paths `[S, B, H, m]`, a few at a time."""
-    states = ahead.states.mean.numel() if hasattr(ahead, "states") else 0
+    if not hasattr(ahead, "rsample"):
+        raise Unsupported("its forecast has no joint paths, as rsample() would give")
+    states = ahead.states.mean.numel() if getattr(ahead, "states", None) is not None else 0
     for part in torch.arange(count).split(max(1, _VALUES // (states + sample.y.numel()))):
         yield ahead.rsample(part.shape)[1]
 
@@ -73,7 +78,9 @@ def _exact_variance(past: Sample, ahead: Forecast, counts: Tensor) -> Tensor | N
     """That of the running sums, `[B, H, m]`, if the forecast is that of a linear Gaussian law."""
     ssm: Any = None
     horizon = counts.shape[1]
-    if hasattr(ahead, "states") and not isinstance(ahead.observations, NonGaussian):
+    if getattr(ahead, "states", None) is not None and not isinstance(
+        ahead.observations, NonGaussian
+    ):
         with suppress(NotImplementedError):
             ssm = on_scale(*past, horizon)[0]
     if not isinstance(ssm, GaussMarkov):
