@@ -71,6 +71,28 @@ def test_an_exposure_has_no_effect_of_its_own(rng):
     assert found["percent_q0.025"][0] < 100 * np.expm1(0.3) < found["percent_q0.975"][0]
 
 
+def test_holidays_have_effects_by_name_in_each_series(rng):
+    days = pd.date_range("2019-01-01", periods=740)
+    table = pd.DataFrame({"a": 0, "b": 0, "price": rng.normal(size=740)}, days)
+    for name, size in {"a": 20, "b": -20}.items():
+        christmas = (days.month == 12) & (days.day == 25)
+        table[name] = 3 * table.price + size * christmas + rng.normal(size=740)
+    fit = gm.fit(nn.Structural("level", input_dim=1), table, inputs="price", holidays="US")
+    found = fit.effects().set_index(["input", "series"]).estimate
+    assert_allclose(found["Christmas Day"], [20, -20], atol=2.5)
+    assert_allclose(found["price"], 3, atol=0.1)
+    assert "regression.coefficients[price]" in str(fit)
+
+
+@pytest.mark.parametrize("end", ["2023-03-25 20:00", "2023-10-28 20:00"])
+def test_a_total_counts_the_hours_of_the_forecast_when_the_clocks_change(rng, end):
+    hours = pd.date_range(end=end, periods=72, freq="h", tz="Europe/Berlin")
+    fit = gm.fit(nn.Structural("level"), pd.Series(rng.normal(9, 1, 72), hours))
+    total, ahead = fit.total(12), fit.forecast(12)
+    assert total["mean"].item() == pytest.approx(ahead["mean"].sum()) and total.steps.item() == 12
+    assert total.iloc[0, 0] == ahead.iloc[-1, 0]
+
+
 def test_joint_models_name_their_columns(rng):
     table = pd.DataFrame(rng.normal(size=(80, 3)), columns=["gdp", "jobs", "oil"])
     table["jobs"] += 5 * table.oil

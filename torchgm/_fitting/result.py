@@ -234,11 +234,14 @@ class Fit:
     ) -> pd.DataFrame:
         """The sum of the next `horizon` observations, dated by the last of those `steps`."""
         horizon = self._steps_ahead(horizon)
-        panel = self._panel.extend(horizon)
+        panel = self._panel.extend(steps := self._panel.steps_for(horizon))
+        # A step counts as often as `forecast` has it: twice or never, where the clocks change.
+        cells = torch.arange(panel.values[:, :steps].numel()).view(len(panel), steps, -1)
+        rows = torch.tensor(panel.table({"cell": cells}, steps, horizon)["cell"].to_numpy())
+        weights = rows.bincount(minlength=cells.numel()).view_as(cells)
         with self._asked("total"):
-            columns = self._learned(totals(self._report.model, panel, horizon, quantiles))
-        steps = torch.full(columns["mean"].shape, horizon)
-        return panel.table({"steps": steps} | columns, last=1)
+            columns = self._learned(totals(self._report.model, panel, weights, quantiles))
+        return panel.table({"steps": weights.sum(1, keepdim=True)} | columns, last=1)
 
     def impute(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
         """As `smooth`, but the law of each missing value itself, noise included."""

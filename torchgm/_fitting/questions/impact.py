@@ -55,7 +55,7 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
 
     def laws(model: StateSpaceModel, levels: Sequence[float], **paths: int) -> list[Columns]:
         each = tables.forecast_of_tail(model, blind, steps, levels)
-        return [each, totals(model, whole, steps, levels, running=True, **paths)]
+        return [each, totals(model, whole, observed.isfinite(), levels, running=True, **paths)]
 
     mirrored = sorted({round(p, 12) for level in quantiles for p in (level, 1 - level)})
     ratios = percent_name(report.model) is not None

@@ -13,6 +13,7 @@ from torchgm._fitting.questions.effects import percent_name
 from torchgm._fitting.questions.scores import KINDS, Regressors
 from torchgm._fitting.report import Report
 from torchgm._fitting.search import maximise
+from torchgm._fitting.stopping import Stop
 from torchgm._inference.model import GaussMarkov
 from torchgm._reports import tables
 from torchgm.nn._base import on_scale
@@ -33,12 +34,14 @@ def outliers(report: Report, threshold: float | None) -> pd.DataFrame:
         mask = left_out(report.sample.y, inputs=report.sample.inputs).cpu()
         size = (panel.values - tables.signal(model, panel, [])["mean"]).where(mask, torch.nan)
         found = {"kind": 0 * size, "size": size, "score": size * torch.nan}
+    elif report.abilities.objective == "none":
+        raise Unsupported("it has no single likelihood: fit a Structural model")
     else:
         alone = report.sets == len(panel)  # one series hardly moves parameters that many share
         parts, steps = tables.chunks(model, panel), panel.values.shape[1]
         found = tables.in_parts(model, panel, parts, lambda s: _events(s, threshold, alone), steps)
-        void = torch.tensor(report.log_likelihoods).isnan()[:, None, None]
-        found["size"] = found["size"].masked_fill(void, torch.nan)
+        void = [reason in (Stop.TOO_SHORT, Stop.COLLAPSED) for reason in report.ending.reasons]
+        found["size"].masked_fill_(torch.tensor(void)[:, None, None], torch.nan)
     if name := percent_name(model):
         found[name] = 100 * found["size"].expm1()
     table = panel.table(found).dropna(subset="size")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -27,38 +28,46 @@ _VALUES = 2**22  # that are drawn in all while the paths allow, and held at once
 def totals(
     model: StateSpaceModel,
     panel: Panel,
-    horizon: int,
+    weights: Tensor,
     quantiles: Sequence[float],
     running: bool = False,
     most_paths: int = _MOST_PATHS,
 ) -> Columns:
     """Columns `[B, 1, m]` for the sum of the panel's last steps, forecast from those before.
 
-    With `running` they are `[B, horizon, m]`, for the sum so far of the steps that have a value.
+    `weights`, `[B, H, m]`, say how often each value counts. `running` gives every partial sum.
     """
-    count = min(most_paths, max(_FEWEST_PATHS, _VALUES // panel.values[:, :horizon].numel()))
+    horizon = weights.shape[1]
+    count = min(most_paths, max(_FEWEST_PATHS, _VALUES // weights.numel()))
     kept = slice(None if running else -1, None)
 
     def compute(s: Sample) -> Columns:
         past = s._replace(y=s.y[:, :-horizon])
         ahead = s.model.forecast(past.y, horizon, inputs=s.inputs, dt=s.dt)
-        law, counts = ahead.observations, (s.y[:, -horizon:].isfinite() | (not running)).to(s.y)
-        mean = law.mean.where(counts > 0, 0).cumsum(1)[:, kept]
+        law, counts = ahead.observations, s.y[:, -horizon:]
+
+        def summed(x: Tensor) -> Tensor:
+            return (x * counts).where(counts > 0, 0).cumsum(-2)[..., kept, :].clone()
+
+        mean = summed(law.mean)
         if not (law.determined & law.mean.isfinite()).all():
             raise NumericalError("the data do not determine the forecast, so it has no total")
         if (variance := _exact_variance(past, ahead, counts)) is not None:
             return tables.describe(Gaussian(mean, variance[:, kept].sqrt().diag_embed()), quantiles)
-        paths = _paths(ahead, s, count)
-        sums = torch.cat([x.where(counts > 0, 0).cumsum(2)[:, :, kept].clone() for x in paths])
+        sums = torch.cat([summed(x) for x in _paths(ahead, s, count)])
         if not as_declared(model) and ((sums.mean(0) - mean).abs() > sums.std(0) / 4).any():
             raise Unsupported("the paths of its forecast do not have the forecast's own mean")
-        heavy = (law.stddev.isinf() & (counts > 0)).cumsum(1)[:, kept] > 0
+        heavy = summed(law.stddev).isinf()
         columns = {"mean": mean, "std": sums.std(0).masked_fill(heavy, torch.inf)}
         ranked = sums.sort(0).values if len(quantiles) else sums
         columns |= {tables.quantile_name(p): ranked[int(p * count)] for p in quantiles}
         return {name: x.cpu() for name, x in columns.items()}
 
     tables.normal_scores(quantiles)
+    # The weights ride in the place of the values to come, so that any choice of series has its own.
+    values, steps = panel.values.clone(), panel.lengths[:, None] + torch.arange(-horizon, 0)
+    values[torch.arange(len(panel))[:, None], steps] = weights.to(values)
+    panel = replace(panel, values=values)
     groups = [(panel.lengths == length).nonzero()[:, 0] for length in panel.lengths.unique()]
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
