@@ -166,6 +166,14 @@ def test_a_period_that_counts_closed_hours_means_the_same_cycle(model):
     assert read(calls, open_times=False).seasons == (24, 168)
 
 
+def test_a_model_that_is_fitted_again_counts_the_new_data_s_steps():
+    model, data = level(period=7), pd.Series(noise(70), DAYS)
+    gm.fit(model, data[DAYS.day_of_week < 6], holidays="US")
+    assert gm.fit(model, data).log_likelihood == pytest.approx(
+        gm.fit(level(period=7), data).log_likelihood
+    )
+
+
 def office(times):
     return 100.0 + 80 * ((times.hour >= 8) & (times.hour < 17))
 

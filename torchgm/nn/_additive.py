@@ -1,6 +1,6 @@
 """A model that is a sum of independent components."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any, Self, cast
 
@@ -51,6 +51,7 @@ class Additive(StateSpaceModel, as_declared=True):
 
     log: bool = False
     num_holidays: int = 0  # the first inputs, which only the component "holidays" reads
+    open_cycles: Sequence[Sequence[float]] = ()  # by which `_open_times.py` changed its periods
 
     def __init__(
         self,

@@ -19,7 +19,14 @@ def in_open_steps(periods: Sequence[float], cycles: Sequence[Sequence[float]]) -
 
 def count_open_steps(model: nn.Module, cycles: Sequence[Sequence[float]]) -> None:
     """A period of 7 days means a week, which may have six steps. No parameter changes its shape."""
-    parts = list(model.children()) if cycles and isinstance(model, Additive) else []
+    if not isinstance(model, Additive) or list(cycles) == list(model.open_cycles):
+        return
+    _change_periods(model, [pair[::-1] for pair in model.open_cycles])  # from an earlier fit
+    model.open_cycles = cycles if _change_periods(model, cycles) else ()
+
+
+def _change_periods(model: Additive, cycles: Sequence[Sequence[float]]) -> bool:
+    parts = list(model.children())
     seasons = [x for x in parts if isinstance(x, Seasonal)]
     old = [x.period for x in seasons]
     for part, period in zip(seasons, new := in_open_steps(old, cycles), strict=True):
@@ -27,8 +34,10 @@ def count_open_steps(model: nn.Module, cycles: Sequence[Sequence[float]]) -> Non
         usual = count == len(Seasonal(part.period).frequencies)
         if new != old:
             part.set_period(max(period, 2), None if usual else min(count, int(period / 2) or 1))
-    if new != old:
+    if changed := new != old:
         share_frequencies(seasons)
     for arma in (x for x in parts if isinstance(x, ARMA)):
-        arma.period = round(in_open_steps([arma.period], cycles)[0])
-        arma.lags = tuple(map(round, in_open_steps(arma.lags, cycles)))
+        lags = [arma.period, *arma.lags]
+        found = [round(in_open_steps([lag], cycles)[0]) if lag > 1 else 1 for lag in lags]
+        arma.period, arma.lags, changed = found[0], tuple(found[1:]), changed or found != lags
+    return changed
