@@ -57,13 +57,13 @@ class AdamLearner(Learner):
         self._fill_gradients()
         super().on_before_optimizer_step(optimizer)
         total, values = self._sum([self._total, self._values])
-        norm = torch.nn.utils.get_total_norm(self._gradients)
+        norm = torch.stack([x.norm() for x in self._gradients]).norm()
         overflow = self.trainer.precision == "16-mixed"  # is usual, and the scaler skips the step
         if not (math.isfinite(total) and (overflow or norm.isfinite())):
             self._fail(math.isfinite(total))
             return optimizer.zero_grad()  # which leaves Adam nothing to move
         if self.options["clip"] is not None:
-            torch.nn.utils.clip_grads_with_norm_(self._trainable, self.options["clip"], norm)
+            torch.nn.utils.clip_grad_norm_(self._trainable, self.options["clip"])
         optimizer.param_groups[0]["lr"] = self.options["lr"] * self._schedule()
         self._steps += 1
         if self._last:
