@@ -11,7 +11,7 @@ from .arrays import broadcast, row_norms
 from .conventions import select, takes_value
 from .density import Density
 from .errors import expect_axes, expect_count
-from .transforms import anywhere, as_written
+from .transforms import anywhere, as_written, tracing
 
 
 class Gaussian:
@@ -64,7 +64,8 @@ class Gaussian:
     def batch_shape(self) -> torch.Size:
         """The leading axes, broadcast."""
         flat = () if self.flat_basis is None else self.flat_basis.shape[:-2]
-        return broadcast(self.mean.shape[:-1], self.cov_sqrt.shape[:-2], flat)
+        join = torch.broadcast_shapes if tracing() else broadcast  # which caches plain sizes
+        return join(self.mean.shape[:-1], self.cov_sqrt.shape[:-2], flat)
 
     @property
     def event_shape(self) -> torch.Size:

@@ -86,7 +86,8 @@ def refuse_tracing() -> None:
     if _recorded():
         raise NotImplementedError(
             "torchgm cannot be traced: it chooses its method from the numbers, so a trace would "
-            "be right for the example alone. Call it eagerly, or under torch.compile"
+            "be right for the example alone. Call it eagerly or under torch.compile, or give a "
+            "GaussMarkov on_error='nan'"
         )
 
 

@@ -8,16 +8,16 @@ import math
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._algebra.devices import has_float64
 from .._algebra.errors import NumericalError
-from .._algebra.transforms import anywhere, differentiated, transformed
+from .._algebra.transforms import UNREAD, anywhere, differentiated, transformed
 from . import diagnosis
-from .chain import Chain, cast
+from .chain import Chain, cast, tree_map
 from .channels import ChannelKernel
 from .plain import blind_spot, parallel, sequential
 from .plain.backward_forward import BackwardForward
@@ -111,7 +111,7 @@ class Request(NamedTuple):
     def may_compile(self) -> bool:
         """Whether the kernel is to be tried."""
         wanted = self.engine in ("auto", "compiled") and self.problem.y.is_cpu
-        return wanted and not (transformed() or 0 in self.batch)
+        return wanted and not (transformed() or UNREAD.get() or 0 in self.batch)
 
     def widened(self) -> "Request | None":
         """The same in float64, or None if it is already, or the device has no float64."""
@@ -163,8 +163,31 @@ def _lost_rank(request: Request, engine: Engine, undetermined: Tensor) -> bool:
     return fewer is None or anywhere(fewer < undetermined)
 
 
+def _unread(request: Request, task: Task[R]) -> tuple[R, Engine, Request]:
+    """With no second try, and so with NaN in each series that would need one."""
+    request = (request.problem.y.is_cpu and request.widened()) or request
+    engine, problem, batch = request.torch_engine(), request.problem, request.batch
+    result: Any = task(engine, problem)
+    judged = result
+    if isinstance(result, Filtered):  # the scan has the blind spot of the backward recursion
+        judged = engine.log_likelihood(problem, batch, NO_GRADIENT)
+    sound = (judged.risk <= HOPELESS[problem.y.dtype]) & judged.value.isfinite()
+    factor = torch.ones_like(judged.value).where(sound, math.nan)
+
+    def spoiled(x: Tensor) -> Tensor:
+        return x * factor[(..., *[None] * (x.ndim - len(batch)))]
+
+    if not isinstance(result, Evaluated):
+        return tree_map(spoiled, result), engine, request
+    pull = judged.pullback
+    pullback = pull and (lambda x, weight: pull(x, weight * factor))
+    return judged._replace(value=spoiled(result.value), pullback=pullback), engine, request
+
+
 def _solve(request: Request, task: Task[Judged], likelihood: bool) -> TrustedResult[Judged]:
     """Run `task` on the first of these that is sound: as asked, in float64, by a forward filter."""
+    if UNREAD.get():
+        return TrustedResult(*_unread(request, task))
     problem, (result, engine) = request.problem, _run(request, task, likelihood)
     if result.undetermined is None and not exceeds(result.risk, HARMLESS[problem.y.dtype]):
         if gradient_at_risk(result.risk, problem, likelihood) and (wide := request.widened()):
@@ -202,7 +225,7 @@ def log_likelihood(
 
 def smooth(request: Request) -> TrustedResult[Smoothed | Started]:
     """The smoothed laws. Under autograd their transitions too, which then cost little more."""
-    autograd = differentiated(*request.problem)
+    autograd = differentiated(*request.problem) or UNREAD.get()
     trusted = _solve(request, lambda engine, x: engine.smooth(x, request.batch, autograd), False)
     if autograd and isinstance(trusted.result, Started) and trusted.result.undetermined is not None:
         _chose("plain torch", "no kernel differentiates a free direction as it turns")
@@ -212,6 +235,9 @@ def smooth(request: Request) -> TrustedResult[Smoothed | Started]:
 
 def filter(request: Request) -> tuple[Filtered | Started, Request]:
     """The filtered laws under a proper prior, and the request that gave them."""
+    if UNREAD.get():
+        result, _, request = _unread(request, lambda engine, x: engine.filter(x, request.batch))
+        return result, request
     result, _ = _run(request, lambda engine, problem: engine.filter(problem, request.batch))
     unsound, problem = exceeds(result.risk, sys.float_info.max), request.problem
     if isinstance(result, Filtered):

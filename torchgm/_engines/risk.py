@@ -10,7 +10,7 @@ from torch import Tensor
 from .._algebra.arrays import cat, hstack, row_norms
 from .._algebra.likelihood import Likelihood
 from .._algebra.steps import pull_back
-from .._algebra.transforms import anywhere, differentiated, transformed
+from .._algebra.transforms import UNREAD, anywhere, differentiated, transformed
 from .chain import Chain
 from .problem import Problem
 
@@ -39,6 +39,8 @@ def risk(peaks: Tensor, chain: Chain, *more: Tensor) -> Tensor:
 
 def exceeds(risks: Tensor, limit: float | Tensor) -> bool:
     """Whether any risk is above the limit, or NaN."""
+    if UNREAD.get():
+        return False
     if isinstance(limit, float) and risks.ndim < 2 and risks.numel() < 2000 and not transformed():
         # A quick call would notice each of torch's operations.
         return not all(map(limit.__ge__, risks.tolist() if risks.ndim else [risks.item()]))

@@ -2,9 +2,9 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,18 +14,32 @@ from .._algebra.arrays import cat, eye, matvec
 from .._algebra.conventions import takes_value
 from .._algebra.errors import expect_count
 from .._algebra.gaussian import Flat, Gaussian
+from .._algebra.likelihood import Likelihood
 from .._algebra.linear_gaussian import LinearGaussian
-from .._algebra.transforms import as_written, autocasting, full_precision, refuse_tracing
+from .._algebra.transforms import as_written, autocasting, full_precision, refuse_tracing, tracing
 from .._engines import diagnosis
 from .._engines.dispatch import ENGINES, Request
 from .._engines.problem import Moving, Problem
-from . import filtering, loss, one_step, paths, prediction, rejection, shapes
+from . import (
+    evidence,
+    filtering,
+    loss,
+    one_step,
+    paths,
+    prediction,
+    rejection,
+    shapes,
+    traced,
+    unread,
+)
 from .deferred import propagated
 from .filtering import Filter
 from .first_state import prior_as_first_step
 from .futures import FutureLikelihoods
 from .posterior import Posterior
 from .prediction import Forecast
+
+R = TypeVar("R")
 
 
 class _FiniteOrMissing(constraints.Constraint):
@@ -67,47 +81,60 @@ class GaussMarkov(Distribution):
         y_t = C_t x_t + d_t + R_t^{1/2} v_t
 
     Leading axes broadcast against `(*batch, T)`: a matrix `[n, n]` is constant, `[T, n, n]` varies
-    in time, and `[B, 1, n, n]` by series. Data are `[..., T, m]`, with NaN where missing.
+    in time, and `[B, 1, n, n]` by series. Data are `[..., T, m]`, with NaN where missing. With
+    `mask=`, `[..., T]` or `[..., T, m]`, False is a gap, and a NaN anywhere else is an error.
 
     Args:
         initial: The law of `x_0`, with batch axes only.
         transition: `Phi`, `Q^{1/2}` and `u`.
-        observation: `C`, `R^{1/2}` and `d`. `C Q C^T + R` must be positive definite.
+        observation: `C`, `R^{1/2}` and `d`. `C Q C^T + R` must be positive definite. Without it
+            this is the law of the paths themselves, and `log_prob`, `smooth` and `filter` also
+            take potentials: a `Likelihood` over `[..., T]` in the place of `y`.
         engine: "auto" is "compiled" on the CPU and "parallel" elsewhere.
         prior_on: With "x1", `initial` is the law of `x_1`, and the first transition is not used.
         num_steps: The `T` of `event_shape` and of samples, where no parameter varies in time.
         on_error: With "reject", `log_prob` gives minus infinity and a gradient of zero to each
             series whose parameters would raise `NumericalError`, so that a sampler can refuse the
-            step. Infinite data still raise, and so does any fault under `torch.func`.
+            step. Infinite data still raise, and so does any fault under `torch.func`. With "nan",
+            which needs a proper prior, such a series gets NaN from `log_prob`, `smooth`, `filter`
+            and `forecast`, which then read nothing back from a device, and can be traced.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     support = _FiniteOrMissing()
     has_rsample = True
     event_dim = 2  # Pyro reads this
-    on_error: Literal["raise", "reject"] = "raise"
+    on_error: Literal["raise", "reject", "nan"] = "raise"
     exact = True
+    _observed = True
 
     def __init__(
         self,
         initial: Gaussian | Flat,
         transition: LinearGaussian,
-        observation: LinearGaussian,
+        observation: LinearGaussian | None = None,
         engine: str = "auto",
         *,
         prior_on: Literal["x0", "x1"] = "x0",
         num_steps: int | None = None,
-        on_error: Literal["raise", "reject"] = "raise",
+        on_error: Literal["raise", "reject", "nan"] = "raise",
     ) -> None:
-        refuse_tracing()
-        if "pyro.distributions" in sys.modules:
+        in_trace = on_error == "nan" and tracing()
+        if not in_trace:
+            refuse_tracing()
+        if not in_trace and "pyro.distributions" in sys.modules:
             _introduce_to_pyro()
         _expect_type("initial", initial, Gaussian, Flat)
         _expect_type("transition", transition, LinearGaussian)
+        if observation is None:
+            unit, self._observed = eye(transition.matrix.shape[-1], transition.matrix), False
+            observation = LinearGaussian.diagonal(unit, 0 * unit[0])
         _expect_type("observation", observation, LinearGaussian)
         _expect_choice("engine", engine, ENGINES)
         _expect_choice("prior_on", prior_on, ("x0", "x1"))
-        _expect_choice("on_error", on_error, ("raise", "reject"))
+        _expect_choice("on_error", on_error, ("raise", "reject", "nan"))
+        if on_error == "nan" and (isinstance(initial, Flat) or initial.flat_basis is not None):
+            raise ValueError("on_error='nan' needs a proper prior, but initial has flat directions")
         self.initial, self.transition, self.observation = initial, transition, observation
         self.engine, self.prior_on, self.on_error = engine, prior_on, on_error
 
@@ -126,7 +153,7 @@ class GaussMarkov(Distribution):
         self._parameters = parameters
         self._shapes = tuple([None if x is None else x.shape for x in parameters])
 
-        batch, steps = shapes.model_shape(self._shapes)
+        batch, steps = (shapes.traced_shape if in_trace else shapes.model_shape)(self._shapes)
         self._num_steps = steps if steps > 1 else None
         if num_steps is not None:
             expect_count("num_steps", num_steps)
@@ -151,6 +178,7 @@ class GaussMarkov(Distribution):
         return problem if self.prior_on == "x0" else prior_as_first_step(problem)
 
     def _without_data(self, steps: int, reason: str) -> Problem:
+        refuse_tracing()
         shapes.check_steps(self._shapes, steps, reason)
         problem = self._problem(
             self._parameters[0].new_full((steps, self.event_shape[1]), math.nan)
@@ -181,52 +209,105 @@ class GaussMarkov(Distribution):
             Problem._make(x if x is None else x.clone() for x in request.problem), *request[1:]
         )
 
-    @takes_value
+    def _masked(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        return y if mask is None else evidence.masked(y, mask, self.on_error != "nan")
+
+    def _with_potentials(
+        self, h: Likelihood, mask: Tensor | None
+    ) -> tuple["GaussMarkov", Tensor, Tensor]:
+        if self._observed:
+            raise TypeError(
+                "a Likelihood takes the place of the observation: build the GaussMarkov without one"
+            )
+        law, y, rest = evidence.potentials(h, mask, self._parameters[0], self.on_error != "nan")
+        options: Any = {"prior_on": self.prior_on, "on_error": self.on_error}
+        return GaussMarkov(self.initial, self.transition, law, self.engine, **options), y, rest
+
+    def _traced(self, y: Tensor, horizon: int = 0) -> Problem | None:
+        """The problem as it was given, if this call goes into a trace."""
+        if self.on_error != "nan" or not tracing():
+            return None
+        shapes.check_alike("y", y := full_precision(y), self._parameters[0])
+        y = torch.nn.functional.pad(y, (0, 0, 0, horizon), value=math.nan) if horizon else y
+        return Problem(y, *self._parameters)
+
     @as_written
-    def log_prob(self, y: Tensor) -> Tensor:
-        """The exact log marginal likelihood of each series: `[..., T, m]` to `[...]`."""
+    def _answer(self, task: Callable[[Tensor], R], y: Tensor) -> R:
+        if self.on_error == "nan":
+            return unread.or_nan(lambda: task(y), self._parameters[0].is_cpu)
+        return task(y)
+
+    def _log_prob(self, y: Tensor) -> Tensor:
         if self.on_error == "reject":
             given = Request(Problem(y, *self._parameters), self._checked(y), self.engine)
             return rejection.log_likelihood_or_rejection(given, self.prior_on == "x1")
         return loss.log_likelihood(self._request(y))
 
-    @as_written
+    @takes_value
+    def log_prob(self, y: Tensor | Likelihood, *, mask: Tensor | None = None) -> Tensor:
+        """The exact log marginal likelihood of each series: `[..., T, m]` to `[...]`."""
+        if isinstance(y, Likelihood):
+            ssm, y, rest = self._with_potentials(y, mask)
+            return ssm.log_prob(y) + rest.sum(-1)
+        if problem := self._traced(y := self._masked(y, mask)):
+            return traced.fields(problem, self, "log_prob", "log_likelihood")[0]
+        return self._answer(self._log_prob, y)
+
     def smooth(
-        self, y: Tensor, *, method: Literal["backward-forward", "two-filter"] = "backward-forward"
+        self,
+        y: Tensor | Likelihood,
+        *,
+        method: Literal["backward-forward", "two-filter"] = "backward-forward",
+        mask: Tensor | None = None,
     ) -> Posterior:
         """The law of the states given all of `y`. Both methods give the same law."""
         _expect_choice("method", method, ("backward-forward", "two-filter"))
-        return Posterior(self._snapshot(y), self.prior_on == "x1", method == "two-filter", self)
+        if isinstance(y, Likelihood):
+            ssm, y, rest = self._with_potentials(y, mask)
+            found = ssm.smooth(y, method=method)
+            found.log_likelihood = found.log_likelihood + rest.sum(-1)
+            return found
+        if problem := self._traced(y := self._masked(y, mask)):
+            return cast(Posterior, traced.TracedPosterior(problem, self))
+        options = self.prior_on == "x1", method == "two-filter", self
+        return self._answer(lambda y: unread.posterior(self._snapshot(y), *options), y)
 
-    @as_written
-    def filter(self, y: Tensor) -> Filter:
+    def filter(self, y: Tensor | Likelihood, *, mask: Tensor | None = None) -> Filter:
         """The law of each state given `y` up to its step, with predictions and residuals."""
-        return Filter(self._snapshot(y))
+        if isinstance(y, Likelihood):
+            ssm, y, rest = self._with_potentials(y, mask)
+            found = ssm.filter(y)
+            found.log_likelihoods = found.log_likelihoods + rest
+            return found
+        if problem := self._traced(y := self._masked(y, mask)):
+            return cast(Filter, traced.TracedFilter(problem, self))
+        return self._answer(lambda y: Filter(self._snapshot(y)), y)
 
     @as_written
-    def future_likelihoods(self, y: Tensor) -> FutureLikelihoods:
+    def future_likelihoods(self, y: Tensor, *, mask: Tensor | None = None) -> FutureLikelihoods:
         """The density of the data from each step on, as a function of the state."""
-        return FutureLikelihoods(self._snapshot(y), self.prior_on == "x1")
+        return FutureLikelihoods(self._snapshot(self._masked(y, mask)), self.prior_on == "x1")
 
-    @as_written
-    def forecast(self, y: Tensor, horizon: int) -> Forecast:
+    def forecast(self, y: Tensor, horizon: int, *, mask: Tensor | None = None) -> Forecast:
         """The law of the steps after `y`. What varies in time must cover `T + horizon` steps."""
         expect_count("horizon", horizon)
-        return prediction.forecast(self._snapshot(y, horizon), horizon)
+        if problem := self._traced(y := self._masked(y, mask), horizon):
+            return traced.forecast(problem, self, horizon)
+        return self._answer(lambda y: prediction.forecast(self._snapshot(y, horizon), horizon), y)
 
     @as_written
-    def impute(self, y: Tensor) -> Gaussian:
+    def impute(self, y: Tensor, *, mask: Tensor | None = None) -> Gaussian:
         """The law of each `y_t` given all of `y`, over `[..., T]`. What was seen stays as it is."""
-        return prediction.impute(self._snapshot(y))
+        return self._answer(lambda y: prediction.impute(self._snapshot(y)), self._masked(y, mask))
 
-    def signal(self, y: Tensor) -> Gaussian:
+    def signal(self, y: Tensor, *, mask: Tensor | None = None) -> Gaussian:
         """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
-        posterior, law = self.smooth(y), self.observation
+        posterior, law = self.smooth(self._masked(y, mask)), self.observation
         return project(law.matrix, law.offset, posterior.mean, posterior.cov_sqrt)
 
-    def residuals(self, y: Tensor) -> Tensor:
+    def residuals(self, y: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """Standardised one-step errors, shaped as `y`; NaN where missing or undetermined."""
-        return one_step.residuals(self._request(y))
+        return self._answer(lambda y: one_step.residuals(self._request(y)), self._masked(y, mask))
 
     @property
     def num_flat_states(self) -> int:
@@ -282,7 +363,7 @@ class GaussMarkov(Distribution):
         return GaussMarkov(
             Gaussian(mean.expand(*batch_shape, -1), cov_sqrt, basis),
             self.transition,
-            self.observation,
+            self.observation if self._observed else None,
             self.engine,
             prior_on=self.prior_on,
             num_steps=self._num_steps,

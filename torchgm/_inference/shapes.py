@@ -75,6 +75,13 @@ def model_shape(shapes: Shapes) -> tuple[torch.Size, int]:
     return leading[:-1], leading[-1]
 
 
+def traced_shape(shapes: Shapes) -> tuple[torch.Size, int]:
+    """`model_shape` for sizes that may be symbolic. The checks wait until the trace runs."""
+    pairs = zip(PARAMETERS, shapes, strict=True)
+    leading = torch.broadcast_shapes(*[_leading(f, x) for f, x in pairs if x is not None])
+    return leading[:-1], leading[-1]
+
+
 def check_steps(shapes: Shapes, steps: int, reason: str) -> None:
     """Require that all that varies in time has so many steps."""
     for field, shape in zip(PARAMETERS, shapes, strict=True):
