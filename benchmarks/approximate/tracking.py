@@ -108,6 +108,21 @@ def smoothed(system, y):
     }
 
 
+def filtered(system, y):
+    """The log-likelihoods and the means of dynamax's two filters."""
+    jax, peer, model = _dynamax(system)
+    model = model(jax.numpy.array([system.parameter, 1, 1]))
+    filters = {
+        "extended": lambda y: peer.extended_kalman_filter(model, y),
+        "sigma": lambda y: peer.unscented_kalman_filter(model, y, peer.UKFHyperParams(3**0.5)),
+    }
+    found = {name: jax.jit(jax.vmap(run))(y.numpy()) for name, run in filters.items()}
+    return {
+        name: [torch.tensor(np.array(part)) for part in (x.marginal_loglik, x.filtered_means)]
+        for name, x in found.items()
+    }
+
+
 def gradient_calls(system, y):
     """The value and its gradient: from nothing, from the path of parameters 0.1% away, by EKF."""
     jax, peer, model = _dynamax(system)

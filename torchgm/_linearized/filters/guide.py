@@ -6,7 +6,6 @@ moves by the true dynamics. So any guide leaves the estimate unbiased, and a goo
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._algebra.arrays import eye, hstack, matvec
@@ -14,6 +13,7 @@ from ..._algebra.flat import LOG_2PI
 from ..._algebra.likelihood import Likelihood
 from ..._algebra.linalg import log_det, solve_transposed, triangularize
 from ..._algebra.steps import as_transition
+from ..solver.gaussian_noise import squared
 from ..solver.stand_in import StandIn
 from .sequence import each_step
 
@@ -43,8 +43,10 @@ class Twist(NamedTuple):
     def draw(self, mean: Tensor, white: Tensor, proper: Tensor | None = None) -> tuple[Tensor, ...]:
         """`e` from `white` noise, and the log-ratio of its own density to this one."""
         e = times(self.gain, mean) + times(self.root, white) + self.shift
-        square = e.square() if proper is None else proper * e.square() - (1 - proper) * LOG_2PI
-        return e, (white.square() - square).sum(-1) / 2 + self.log_det
+        square = (
+            squared(e) if proper is None else squared(proper * e) - (1 - proper).sum(-1) * LOG_2PI
+        )
+        return e, (squared(white) - square) / 2 + self.log_det
 
 
 class Guide:
@@ -82,4 +84,4 @@ class Guide:
         C_bar, y_bar = self._later
         if t == len(y_bar) - 1:
             return 0.0
-        return torch.sub(y_bar[t], times(C_bar[t], x)).square().sum(-1) / -2
+        return squared(y_bar[t] - times(C_bar[t], x)) / -2

@@ -20,7 +20,7 @@ from ..laws import (
     nearest,
     noise_at,
 )
-from ..solver.gaussian_noise import log_density, warn_beyond_belief
+from ..solver.gaussian_noise import BELIEVABLE, log_density, squared, warn_beyond_belief
 from ..solver.mode_problem import ModeProblem
 from .guide import Guide, times
 from .sequence import Steps
@@ -38,7 +38,7 @@ class Generation(NamedTuple):
     parents: Tensor | None  # [N, ..., 1]: their places in the last generation, if any moved
     log_likelihood: Tensor  # [..., 1]: what this step adds
     size: Tensor  # [..., 1], the effective one
-    scores: Tensor | None  # [..., 1, m]: for a function, the least residual, in deviations
+    scores: Tensor | None  # [..., 1, m]: the least residuals in deviations, if any is vast
 
 
 def _mean(law: Law, x: Tensor) -> Tensor:
@@ -47,9 +47,20 @@ def _mean(law: Law, x: Tensor) -> Tensor:
     return times(law.matrix, x) if law.offset is None else times(law.matrix, x) + law.offset
 
 
-def _white(like: Tensor, *shape: int) -> Tensor:
-    """Drawn in float32, which is several times as quick."""
-    return torch.randn(shape, dtype=torch.float32, device=like.device).to(like.dtype)
+def _white(like: Tensor, count: int, *shape: int) -> Tensor:
+    """In mirrored pairs, and drawn in float32, which is several times as quick."""
+    e = torch.randn((count + 1) // 2, *shape, dtype=torch.float32, device=like.device)
+    return torch.stack([e, -e], 1).flatten(0, 1)[:count].to(like.dtype)
+
+
+def _fanned(e: Tensor, resampled: Tensor) -> tuple[Tensor, Tensor]:
+    """Wider noise for the series that were just `resampled`, and the log-weights that undo it.
+
+    It costs a tenth of the effective size, and keeps a mode in the tails from being lost.
+    """
+    k = e.shape[-1]
+    scale = 1 + 0.3 / max(k, 1) ** 0.5 * resampled.to(e)
+    return scale[..., None] * e, torch.addcmul(k * scale.log(), squared(e), (1 - scale**2) / 2)
 
 
 def _first(problem: ModeProblem, guide: Guide | None, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
@@ -88,7 +99,13 @@ def _weigh(steps: Steps, t: int, x: Tensor) -> tuple[Tensor, Tensor | None]:
         return steps.density(t)(mean).sum(-1), None
     residual, gaps = y - nearest(law, mean, y), missing if missing.any() else None
     value, white = log_density("observation", residual, noise_at(law, x), gaps)
-    return value, None if isinstance(law, LinearGaussian) else white.detach().abs().amin(0)
+    white = white.detach()
+    if (
+        isinstance(law, LinearGaussian)
+        or white[:: len(x) // 64 + 1].abs().amin(0).max() < BELIEVABLE
+    ):
+        return value, None
+    return value, white.abs().amin(0)
 
 
 def generations(
@@ -101,6 +118,7 @@ def generations(
     """
     x, log_weights = _first(problem, guide, (count, *runs, *problem.batch, 1))
     log_weights, parents = log_weights - math.log(count), None
+    spent = torch.zeros_like(log_weights[0], dtype=torch.bool)
     places = torch.arange(count, device=x.device).reshape(-1, *[1] * (x.ndim - 2))
     for t in range(len(steps.y)):
         if t or not steps.on_first:
@@ -108,11 +126,14 @@ def generations(
             assert not isinstance(law, GeneralizedLinear)
             mean, noise = _mean(law, x), noise_at(law, x)
             e = _white(x, *x.shape[:-1], noise.shape[-1])
+            if parents is not None:
+                e, ratio = _fanned(e, spent)
+                log_weights = log_weights + ratio
             if guide is not None:
                 mean = nearest(law, mean, guide.expected[t])
                 e, ratio = guide.twists[t].draw(mean, e)
                 log_weights = log_weights + ratio
-            x = mean + times(noise, e)
+            x = mean.addcmul(noise[..., 0], e) if e.shape[-1] == 1 else mean + times(noise, e)
         value, scores = _weigh(steps, t, x)
         ahead = 0.0 if guide is None else guide.look_ahead(t, x)
         log_weights = log_weights + (value if guide is None else value + ahead)
@@ -121,13 +142,17 @@ def generations(
         peak = log_weights.detach().amax(0)
         weights = (log_weights := log_weights - peak).exp()
         total, weights = weights.sum(0), weights.detach()
-        log_weights, size = log_weights - total.log(), total.detach() ** 2 / (weights**2).sum(0)
-        gain = (peak + total.log()).masked_fill(peak < _NEVER / 2, -math.inf)
+        size, total = total.detach().square() / (weights * weights).sum(0), total.log()
+        log_weights, gain = (
+            log_weights - total,
+            (peak + total).masked_fill(peak < _NEVER / 2, -math.inf),
+        )
         yield Generation(x, log_weights, parents, gain, size, scores)
 
         parents = None
         if (spent := size < count / 2).any():
-            parents = _systematic(weights).where(spent, places)
+            parents = _systematic(weights)
+            parents = parents if spent.all() else parents.where(spent, places)
             x = x.gather(0, parents[..., None].expand_as(x))
             if log_weights.requires_grad:
                 log_weights = log_weights.gather(0, parents)

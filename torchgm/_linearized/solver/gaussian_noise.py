@@ -10,7 +10,13 @@ from ..._algebra.linalg import solve
 from ..._engines.diagnosis import warn
 from ..laws import ApproximationWarning, Law, NonlinearGaussian
 
-_BELIEVABLE = 8  # standard deviations
+BELIEVABLE = 8  # standard deviations
+
+
+def squared(x: Tensor) -> Tensor:
+    """`|x|^2`. A sum over a short last axis is slow."""
+    square = x * x
+    return square[..., 0] if x.shape[-1] == 1 else square @ x.new_ones(x.shape[-1])
 
 
 def log_density(
@@ -38,19 +44,17 @@ def log_density(
             'singular: give each output some noise, or use method="extended" or "sigma"'
         )
     peak = -diagonal(root).log().sum(-1) - d * LOG_2PI / 2
-    return torch.sub(
-        peak, white.square().sum(-1) if d > 1 else white[..., 0].square(), alpha=0.5
-    ), white
+    return torch.sub(peak, squared(white), alpha=0.5), white
 
 
 def warn_beyond_belief(law: Law, scores: Tensor) -> None:
     """Warn of an output that may be an angle, given its residuals in deviations, `[..., m]`."""
-    if not isinstance(law, NonlinearGaussian) or not (far := scores.abs() > _BELIEVABLE).any():
+    if not isinstance(law, NonlinearGaussian) or not (far := scores.abs() > BELIEVABLE).any():
         return
     for i in far.reshape(-1, far.shape[-1]).any(0).nonzero()[:, 0].tolist():
         if law.period is None or law.period[i] is None:
             return warn(
-                f"y[..., {i}] lies over {_BELIEVABLE} standard deviations from observation.function"
+                f"y[..., {i}] lies over {BELIEVABLE} standard deviations from observation.function"
                 ", so the states and their errors may be far off. If it is an angle that wraps, "
                 "give NonlinearGaussian its period=. Otherwise it has outliers, or the model or "
                 "its noise does not fit yet",

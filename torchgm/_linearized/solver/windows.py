@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.weak import WeakIdKeyDictionary
 
 _REFUSALS = RuntimeError, IndexError, ValueError, AssertionError
 
@@ -25,23 +23,28 @@ class _Cutting(TorchFunctionMode):
 
     def __init__(self, given: tuple[Tensor, ...], length: int, steps: slice) -> None:
         super().__init__()
-        self._made = WeakIdKeyDictionary(dict.fromkeys(given))
+        self._made = {id(x): x for x in given}  # held, so that no other tensor gets the id
         self._length, self._steps = length, steps
 
-    def _cut(self, x: Tensor) -> Tensor:
-        for axis in () if x in self._made else (-2, -1, -3):
+    def _is_made(self, x: Any) -> bool:
+        return any(map(self._is_made, x)) if type(x) in (list, tuple) else id(x) in self._made
+
+    def _cut(self, x: Any) -> Any:
+        if type(x) in (list, tuple):
+            return type(x)(map(self._cut, x))
+        for axis in (-2, -1, -3) if isinstance(x, Tensor) and id(x) not in self._made else ():
             if x.ndim >= -axis and x.shape[axis] == self._length:
-                return x.movedim(axis, 0)[self._steps].movedim(0, axis)
+                return x.narrow(axis, self._steps.start, self._steps.stop - self._steps.start)
         return x
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        given = args, kwargs or {}
-        if not any(isinstance(x, Tensor) and x in self._made for x in tree_leaves(given)):
-            return func(*args, **given[1])
-        if func is not torch.nn.functional.linear:  # whose weights have no time
-            args, kwargs = tree_map_only(Tensor, self._cut, given)
-        found = func(*args, **kwargs or {})
-        self._made.update({x: None for x in tree_leaves(found) if isinstance(x, Tensor)})
+        if not self._is_made(args):
+            return func(*args, **kwargs or {})
+        timeless = func is torch.nn.functional.linear  # whatever the size of its weights
+        found = func(*(args if timeless else self._cut(args)), **kwargs or {})
+        for x in found if isinstance(found, (list, tuple)) else [found]:
+            if isinstance(x, Tensor):
+                self._made[id(x)] = x
         return found
 
 
