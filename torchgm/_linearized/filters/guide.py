@@ -56,16 +56,16 @@ class Guide:
         used: `[...]`. The other series follow their dynamics.
     """
 
-    def __init__(self, model: StandIn, used: Tensor | None = None) -> None:
+    def __init__(self, model: StandIn, used: Tensor) -> None:
         futures, T = model.ssm.future_likelihoods(model.y), model.y.shape[-2]
         first, now, later = futures.initial, futures.inclusive, futures.exclusive
         first = Likelihood(first.C_bar[..., None, :, :], first.y_bar[..., None, :], first.log_c)
-        if used is not None:
-            rows = used[..., None, None]
-            first, now, later = (
-                Likelihood(h.C_bar * rows[..., None], h.y_bar * rows, h.log_c)
-                for h in (first, now, later)
-            )
+        self.used = used[..., None]
+        rows = self.used[..., None]
+        first, now, later = (
+            Likelihood(h.C_bar * rows[..., None], h.y_bar * rows, h.log_c)
+            for h in (first, now, later)
+        )
         basis, L, _ = as_transition(model.initial)._parts()
         self.first_noise = hstack(L, basis)[..., None, :, :]
         absent = (basis == 0).all(-2).to(L)

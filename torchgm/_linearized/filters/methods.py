@@ -7,6 +7,7 @@ import torch
 
 from ..._algebra.errors import NumericalError, expect_count
 from ..._algebra.predictive import NonGaussian
+from ..solver.fixed_point import name_series
 from ..solver.mode_problem import ModeProblem
 from ..solver.points import ExpansionPoint
 from ..solver.search import ModeSearch
@@ -68,13 +69,16 @@ def guide_for(
             point = ExpansionPoint(model.path(posterior), model.observation.next_sites(posterior))
         # A guide that follows the parameters steadies the gradient. The mode need not follow them.
         with torch.set_grad_enabled(problem.tracked):
-            model = search.stand_in(point)
-        guide = Guide(model)
+            lost, model = model.lost, search.stand_in(point)
+        used = model.sound if lost is None else ~lost
+        if guided and not used.all():
+            raise NumericalError(f"the particles have no mode to guide them{name_series(~used)}")
+        guide = Guide(model, used)
     except NumericalError:
         if guided:
             raise
         return None
     one_mode = search.transition.newton and search.observation.newton and model.observation.newton
-    if guided or one_mode or (used := helps(problem, guide, count)).all():
+    if guided or one_mode or (used := used & helps(problem, guide, count)).all():
         return guide
     return Guide(model, used) if used.any() else None

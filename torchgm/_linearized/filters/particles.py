@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.arrays import broadcast
+from ..._algebra.arrays import broadcast, eye
 from ..._algebra.errors import NumericalError
+from ..._algebra.linalg import solve
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.predictive import NonGaussian
 from ..._engines.diagnosis import warn, where
@@ -20,13 +21,14 @@ from ..laws import (
     nearest,
     noise_at,
 )
-from ..solver.gaussian_noise import BELIEVABLE, log_density, squared, warn_beyond_belief
+from ..solver.gaussian_noise import BELIEVABLE, cholesky, log_density, squared, warn_beyond_belief
 from ..solver.mode_problem import ModeProblem
 from .guide import Guide, times
 from .sequence import Steps
 from .steps import require_proper
 
 _COLLAPSED = 1.05  # an effective size at which one particle has all but 2% of the weight
+_LATELY = 8  # steps since it was resampled, within which the data count as informing a series
 _NEVER = -1e30  # the log-weight of what cannot happen
 
 
@@ -61,6 +63,25 @@ def _fanned(e: Tensor, resampled: Tensor) -> tuple[Tensor, Tensor]:
     k = e.shape[-1]
     scale = 1 + 0.3 / max(k, 1) ** 0.5 * resampled.to(e)
     return scale[..., None] * e, torch.addcmul(k * scale.log(), squared(e), (1 - scale**2) / 2)
+
+
+def _held(x: Tensor, mean: Tensor, noise: Tensor, informed: Tensor) -> tuple[Tensor, Tensor]:
+    """Particles `x` whose derivative has moved to their log-weights, where that is steadier.
+
+    Both gradients are consistent. One through the path explodes where the dynamics stretch it. One
+    through the density does where the noise is small beside the cloud, or beside what the data
+    can tell, so it is only for `informed` series.
+    """
+    n, k = noise.shape[-2:]
+    with torch.no_grad():
+        root, singular = cholesky(noise @ noise.mT)
+        spread = squared(times(solve(root, eye(n, root)), mean - mean.mean(0)))
+        held = informed & (spread.masked_fill(singular, math.inf).mean(0) < 200 * n)
+    if not held.any():
+        return x, x.new_zeros(())
+    noise = noise.where(held[..., None, None], eye(k, noise)[:n])
+    value = log_density("transition", x.detach() - mean, noise, None)[0]
+    return x.detach().where(held[..., None], x), (value - value.detach()).where(held, 0)
 
 
 def _first(problem: ModeProblem, guide: Guide | None, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
@@ -119,6 +140,7 @@ def generations(
     x, log_weights = _first(problem, guide, (count, *runs, *problem.batch, 1))
     log_weights, parents = log_weights - math.log(count), None
     spent = torch.zeros_like(log_weights[0], dtype=torch.bool)
+    last, blind = torch.full_like(log_weights[0], -math.inf), guide is None or ~guide.used
     places = torch.arange(count, device=x.device).reshape(-1, *[1] * (x.ndim - 2))
     for t in range(len(steps.y)):
         if t or not steps.on_first:
@@ -134,6 +156,9 @@ def generations(
                 e, ratio = guide.twists[t].draw(mean, e)
                 log_weights = log_weights + ratio
             x = mean.addcmul(noise[..., 0], e) if e.shape[-1] == 1 else mean + times(noise, e)
+            if x.requires_grad and (informed := blind & (t - last <= _LATELY)).any():
+                x, zero = _held(x, mean, noise, informed)
+                log_weights = log_weights + zero
         value, scores = _weigh(steps, t, x)
         ahead = 0.0 if guide is None else guide.look_ahead(t, x)
         log_weights = log_weights + (value if guide is None else value + ahead)
@@ -151,7 +176,7 @@ def generations(
 
         parents = None
         if (spent := size < count / 2).any():
-            parents = _systematic(weights)
+            parents, last = _systematic(weights), last.masked_fill(spent, t)
             parents = parents if spent.all() else parents.where(spent, places)
             x = x.gather(0, parents[..., None].expand_as(x))
             if log_weights.requires_grad:

@@ -19,6 +19,15 @@ def squared(x: Tensor) -> Tensor:
     return square[..., 0] if x.shape[-1] == 1 else square @ x.new_ones(x.shape[-1])
 
 
+def cholesky(cov: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor, and where `cov` is singular, `[...]`."""
+    if cov.shape[-1] == 1:
+        return cov.sqrt(), cov[..., 0, 0] == 0
+    root, failed = torch.linalg.cholesky_ex(cov)
+    failed = (failed > 0) | (diagonal(root) < 1e-7 * row_norms(root)).any(-1)
+    return root, failed & cov.isfinite().flatten(-2).all(-1)
+
+
 def log_density(
     name: str, residual: Tensor, noise_sqrt: Tensor, absent: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -28,21 +37,13 @@ def log_density(
     if absent is not None:  # such an entry gets a residual of zero, and a density of one
         residual = residual.masked_fill(absent, 0)
         cov = cov.where(~(absent[..., None] | absent[..., None, :]), eye(d, cov) / (2 * torch.pi))
-    if d == 1:
-        root, failed = cov.sqrt(), cov == 0
-        white = residual / root[..., 0]
-    else:
-        root, failed = torch.linalg.cholesky_ex(cov)
-        failed = (failed > 0) | (diagonal(root) < 1e-7 * row_norms(root)).any(-1)
-        failed, white = (
-            failed & cov.isfinite().all((-2, -1)),
-            matvec(solve(root, eye(d, root)), residual),
-        )
+    root, failed = cholesky(cov)
     if failed.any():
         raise NumericalError(
             f"weighing draws needs the density of the {name}'s noise, but {name}.noise_sqrt is "
             'singular: give each output some noise, or use method="extended" or "sigma"'
         )
+    white = residual / root[..., 0] if d == 1 else matvec(solve(root, eye(d, root)), residual)
     peak = -diagonal(root).log().sum(-1) - d * LOG_2PI / 2
     return torch.sub(peak, squared(white), alpha=0.5), white
 
