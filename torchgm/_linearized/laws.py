@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any, Self
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -29,7 +30,13 @@ class NonlinearGaussian:
         period: For each of the `d` outputs, its period if it is an angle, and otherwise None.
     """
 
-    period: tuple[float | None, ...] | None = None
+    __slots__ = ("function", "noise_sqrt", "period")
+    period: tuple[float | None, ...] | None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        law = super().__new__(cls)
+        law.period = None  # also in a pickle from before there were periods
+        return law
 
     def __init__(
         self,

@@ -46,6 +46,10 @@ class Cloud(NonGaussian):
         factor = ((values - mean) * (log_weights / 2).exp()[..., None]).movedim(0, -1)
         super().__init__(mean, entrywise(compress(factor)))
 
+    @property
+    def is_discrete(self) -> bool:
+        return bool((self._values.frac() == 0).all())
+
     def __getitem__(self, index: Any) -> Gaussian:
         values = select(self._values.movedim(0, -1), 2, self.batch_shape, index)
         weights = select(self._log_weights.movedim(0, -1), 1, self.batch_shape, index)

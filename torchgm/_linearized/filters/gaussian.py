@@ -45,6 +45,8 @@ class GaussianFilter(Marginals):
     def __init__(self, problem: ModeProblem, rule: SigmaPoints | None) -> None:
         super().__init__(problem.batch, problem.dtype)
         self._problem, self._rule, self._steps = problem, rule, (steps := Steps(problem))
+        if isinstance(given := problem.frame.initial, Gaussian):
+            given._require_gaussian("Gaussian filter")
         x = require_proper(problem.initial, "initial", "a filter", ", or use method='mode'")
         mean = x.mean.expand(*problem.batch, -1)[..., None, :]
         x = linear.triangular(Gaussian(mean, x.cov_sqrt[..., None, :, :]))

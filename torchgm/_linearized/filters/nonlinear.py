@@ -33,22 +33,22 @@ class SigmaPoints(NamedTuple):
         return math.sqrt(square), math.sqrt(bend)
 
 
-def _checked(law: NonlinearGaussian, value: Tensor, noise: Tensor, x: Tensor) -> None:
+def _checked(law: NonlinearGaussian, noise: Tensor, x: Tensor) -> Tensor:
+    """`law.function(x)`."""
+    value = law.function(x)
     expect_axes("the result of noise_sqrt", noise, "d", "k")
     expect_axes("the result of function", value, *["batch"] * (x.ndim - 1), noise.shape[-2])
     expect_periods(law, value.shape[-1])
+    return value
 
 
 def _tangent(x: Gaussian, law: NonlinearGaussian) -> tuple[Gaussian, LinearGaussian]:
-    at = x.mean
+    at, noise = x.mean, noise_at(law, x.mean)
+    value = _checked(law, noise, at)
+    at = at.expand(*value.shape[:-1], -1)  # or the series would share a sum of Jacobians
     # Or the result would keep a graph that leads only to the Jacobian's own input.
-    tracked = torch.is_grad_enabled() and (at.requires_grad or law.function(at).requires_grad)
-    noise = noise_at(law, at)
-    with torch.set_grad_enabled(tracked):
+    with torch.set_grad_enabled(value.requires_grad and torch.is_grad_enabled()):
         found = Recording(law.function, at)
-        _checked(law, found.value, noise, at)
-        if found.value.shape[:-1] != at.shape[:-1]:  # or the series would share a sum of Jacobians
-            found = Recording(law.function, at.expand(*found.value.shape[:-1], -1))
         tangent = LinearGaussian(found.jacobian(), noise, found.value)
     return Gaussian(at.new_zeros(at.shape[-1]), x.cov_sqrt), tangent
 
@@ -58,12 +58,11 @@ def _fit(x: Gaussian, law: NonlinearGaussian, rule: SigmaPoints) -> tuple[Gaussi
     n = x.mean.shape[-1]
     (reach, bend), columns = rule.spread(n), x.cov_sqrt.movedim(-1, 0)
     points = x.mean + torch.cat([0 * columns[:1], reach * columns, -reach * columns])
-    values = law.function(points)
     if callable(noise := law.noise_sqrt):  # its mean covariance, on points of equal weight
         noises = noise(x.mean + n**0.5 * torch.cat([columns, -columns]))
         expect_axes("the result of noise_sqrt", noises, 2 * n, *x.mean.shape[:-1], "d", "k")
         noise = hstack(*noises) / (2 * n) ** 0.5
-    _checked(law, values, noise, points)
+    values = _checked(law, noise, points)
     centre = values[0]
     above, below = (nearest(law, values[1:], centre) - centre).movedim(0, -1).split(n, -1)
     slope, curvature = (above - below) / (2 * reach), (above + below) / (2 * reach)
