@@ -41,6 +41,11 @@ def test_auto():
     assert len(names["ahead"]) == 12 and names["fit"].series.leader.item().startswith("log_")
 
 
+def test_regimes():
+    names = run("docs/regimes.md")
+    assert ((names["wild"] > 0.5) == names["regimes"]).float().mean() > 0.85
+
+
 def test_models():
     assert run("docs/models.md")["ahead"].mean.shape == (12, 1)
 

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchgm as gm
 from torchgm._algebra.law_contract import check_law
 from torchgm._algebra.predictive import NonGaussian
+from torchgm._regimes.mixture import RegimeMixture
 from torchgm.nn import StochasticVolatility, Structural
 from torchgm.nn._auto.blend import Blend, Member
 from torchgm.nn._auto.parts import Floored
@@ -29,6 +30,7 @@ LAWS = {
     "gaussian": lambda: NORMAL,
     "singular": lambda: gm.Gaussian(torch.randn(4, 3), torch.randn(3, 2)),
     "flat": lambda: gm.Gaussian(torch.randn(2, 2), torch.eye(2), torch.eye(2)[:, :1]),
+    "regimes": lambda: RegimeMixture(torch.randn(3, 3).log_softmax(-1), NORMAL[None, :3]),
     "lognormal": lambda: LogNormal(NORMAL, MEAN.abs()),
     "floored": lambda: Floored(NORMAL, torch.zeros(())),
     "not floored": lambda: Floored(NORMAL, torch.tensor(-torch.inf)),

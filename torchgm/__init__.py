@@ -17,6 +17,7 @@ from ._inference.prediction import Forecast
 from ._linearized.filters.steps import predict, update
 from ._linearized.laws import ApproximationWarning, GeneralizedLinear, NonlinearGaussian
 from ._linearized.model import Linearized
+from ._regimes.model import JumpMarkov
 
 if TYPE_CHECKING:  # for editors and type checkers, which do not run `__getattr__`
     from ._fitting.fit import ConvergenceWarning as ConvergenceWarning
@@ -38,6 +39,7 @@ __all__ = [
     "GaussMarkov",
     "Gaussian",
     "GeneralizedLinear",
+    "JumpMarkov",
     "Likelihood",
     "LinearGaussian",
     "Linearized",

@@ -19,6 +19,9 @@ MODELS = FAMILIES | {
     "log_arima": lambda: nn.ARIMA((1, 1, 1), log=True),
     "exposure": lambda: nn.Structural("level", family="poisson", exposure=True),
     "volatility": nn.StochasticVolatility,
+    "hamilton": lambda: nn.MarkovSwitching(2, 2, ("mean", "variance"), num_series=2),
+    "switching_var": lambda: nn.MarkovSwitching(3, 1, "intercept", obs_dim=2, input_dim=1),
+    "switching_ssm": lambda: nn.SwitchingSSM(2, 2, 2, recurrent=True, input_dim=1),
     "deep": lambda: nn.DeepState(2, period=4),
     "log_deep": lambda: nn.DeepState(2, log_shift=0.1),
     "auto": lambda: nn.Auto(period=4, num_series=2),
@@ -59,9 +62,7 @@ def as_subclass(model):
 def test_every_shipped_model_is_tried():
     shipped = {getattr(nn, name) for name in nn.__all__} - {nn.StateSpaceModel}
     tried = {type(build()) for build in MODELS.values()}
-    assert {
-        x for x in shipped if nn.StateSpaceModel in x.__bases__ or nn.Additive in x.__bases__
-    } == tried
+    assert {x for x in shipped if issubclass(x, nn.StateSpaceModel)} == tried
 
 
 @pytest.mark.parametrize("name", MODELS)

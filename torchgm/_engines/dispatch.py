@@ -8,6 +8,7 @@ import math
 import sys
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -307,6 +308,19 @@ def fused(engine: str, task: Callable[[ChannelKernel], R]) -> R | None:
         return task(channel_launch)
     except Unavailable as reason:
         give_way(engine, reason)
+    return None
+
+
+def over_regimes(program: Literal["regimes", "switching"], *given: Any) -> list[Tensor] | None:
+    """What the program's `launch` gives, or None if a loop in torch must serve."""
+    if not given[0].is_cpu or transformed():
+        return None
+    try:
+        _kernels()
+        _chose(f"{program} kernel", "the tensors are on the CPU")
+        return import_module(f".compiled.{program}.call", __package__).launch(*given)
+    except Unavailable as reason:
+        give_way("auto", reason)
     return None
 
 

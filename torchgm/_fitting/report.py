@@ -122,7 +122,10 @@ class Report:
 
     @property
     def message(self) -> str:
-        return self.ending.message(self.panel.names)
+        text, names = self.ending.message(self.panel.names), self.panel.names
+        parts = enumerate(self.model.collapsed_parts() if self.trained.fitted else ())
+        named = [f"Series {names[i]}: " * (self.sets > 1) + x for i, x in parts if x]
+        return "\n".join([text, *named[:3]])
 
     @cached_property
     def counts(self) -> np.ndarray:

@@ -23,7 +23,7 @@ from torchgm._fitting.questions.totals import totals
 from torchgm._fitting.report import Report
 from torchgm._fitting.stopping import Ending, Stop
 from torchgm._reading import read_alike
-from torchgm._reports import exclusions, summary, tables
+from torchgm._reports import exclusions, regimes, summary, tables
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._checks import check_count
 
@@ -184,6 +184,10 @@ class Fit:
         columns = self._learned(tables.signal(self._report.model, self._panel, quantiles))
         self._warn_of_smoothing()
         return self._panel.table({"observed": self._panel.values} | columns)
+
+    def regimes(self) -> pd.DataFrame:
+        """The `likeliest` regime at each step, and the chance of each, given all the data."""
+        return regimes.table(self._report.model, self._panel)
 
     def components(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
         """The parts that add up to the data, one after another, named in `component`."""

@@ -10,6 +10,7 @@ from torchgm._algebra.errors import NumericalError
 from torchgm._data.sample import Sample
 from torchgm.nn._additive import Additive
 from torchgm.nn._base import NEGLIGIBLE
+from torchgm.nn._markov_switching import MarkovSwitching
 from torchgm.nn._traits import as_declared
 
 MOST_POINTS = 64  # in one batch
@@ -22,7 +23,7 @@ def can_stack(sample: Sample) -> bool:
     return (
         len(sample.y) == 1
         and sample.y.numel() <= _MOST_VALUES
-        and isinstance(model, Additive)
+        and isinstance(model, Additive | MarkovSwitching)
         and as_declared(model)
         and model.traits.objective == "exact"
     )

@@ -27,7 +27,7 @@ def describe(sample: Sample) -> dict[str, Any]:
     except NotImplementedError:
         ssm = None
     if not isinstance(ssm, Linearized):
-        return {"method": "the model's own", "checked": 0}
+        return {"method": getattr(ssm, "approximation", "the model's own"), "checked": 0}
     if (method := diagnostics.method(ssm, sample.y)) == "expectation propagation":
         return {"method": method, "checked": 0}
     count = min(max(_MOST_VALUES // sample.y[0].numel(), 1), len(sample.y))

@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchgm._data import Panel
-from torchgm._reports import plots, tables
+from torchgm._reports import plots, regimes, tables
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._volatility import StochasticVolatility
 
@@ -28,7 +28,11 @@ class Charts(NamedTuple):
         part, cells, note = self._narrow(series, most=12)
         columns = tables.signal(part.model, part.panel, _INTERVALS[0.95])
         bands = [_band(part.panel, columns, *cell) for cell in cells]
-        return plots.fit(part._traces(cells), bands, _captions(self.model)[0] + note)
+        shades = []
+        if regimes.has_regimes(self.model):
+            found = regimes.probabilities(part.model, part.panel).numpy()
+            shades = [found[row, : len(part.panel.times[row])] for row, _ in cells]
+        return plots.fit(part._traces(cells), bands, _captions(self.model)[0] + note, shades)
 
     def forecast(self, horizon: int, series: Choice) -> plots.Figure:
         part, cells, note = self._narrow(series, most=12)

@@ -74,9 +74,16 @@ class Trace(NamedTuple):
     values: np.ndarray
 
 
-def fit(traces: Sequence[Trace], bands: Sequence[Band], title: str = "Fit") -> Figure:
-    """Each trace with its smoothed signal."""
+def fit(
+    traces: Sequence[Trace],
+    bands: Sequence[Band],
+    title: str = "Fit",
+    regimes: Sequence[np.ndarray] = (),
+) -> Figure:
+    """Each trace with its smoothed signal, over the chances `[T, K]` of any regimes."""
     fig, axes = _grid(len(traces), title)
+    for ax, trace, chances in zip(axes, traces, regimes, strict=False):
+        _shade(ax, trace.times, chances, int(np.nansum(np.concatenate(regimes), 0).argmax()))
     for ax, trace, band in zip(axes, traces, bands, strict=True):
         size = float(np.clip(50 / math.sqrt(len(trace.values) * len(traces) ** 0.5), 1.5, 4))
         ax.plot(_axis(trace.times), trace.values, ".", color=_DATA, ms=size, label="observed")
@@ -231,6 +238,15 @@ def training_curve(curves: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Figure:
     if len(curves) > 1:
         _legend(fig, whole)
     return fig
+
+
+def _shade(ax: Axes, times: pd.Index, chances: np.ndarray, usual: int) -> None:
+    """Each regime but the `usual` one, up to the share of the height that is its chance."""
+    style: dict[str, Any] = {"step": "mid", "lw": 0, "transform": ax.get_xaxis_transform()}
+    top = np.zeros(len(chances))
+    for i, k in enumerate(k for k in range(chances.shape[1]) if k != usual):
+        low, top, label = top, top + chances[:, k], f"chance of regime {k}"
+        ax.fill_between(_axis(times), low, top, color=f"C{i + 1}", alpha=0.3, label=label, **style)
 
 
 def _draw_band(ax: Axes, band: Band, color: str, label: str) -> None:

@@ -12,6 +12,7 @@ from torchgm._fitting.report import Report
 from torchgm._fitting.result import Fit
 from torchgm._fitting.stopping import Ending
 from torchgm._reports.holdout import Holdout
+from torchgm._reports.regimes import has_regimes
 from torchgm._reports.tables import regressors
 
 TABLES: tuple[str, ...] = (
@@ -22,7 +23,7 @@ TABLES: tuple[str, ...] = (
     "forecast",
     "holdout",
 )
-TABLES += ("effects", "outliers", "total")
+TABLES += ("effects", "outliers", "total", "regimes")
 PLOTS = ("fit", "components", "residuals", "forecast", "holdout", "training")
 
 
@@ -33,6 +34,8 @@ def tables(
         yield "forecast", fit.forecast(horizon, quantiles=levels)
     if holdout:
         yield "holdout", holdout.table()
+    if has_regimes(fit.model):
+        yield "regimes", fit.regimes()
     makers = {"smoothed": fit.smooth, "components": fit.components, "residuals": fit.residuals}
     yield from ((name, make()) for name, make in makers.items() if name not in omitted)
 

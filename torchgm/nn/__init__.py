@@ -12,10 +12,12 @@ from ._dense import LinearGaussianSSM
 from ._entrywise import Bounded, Positive, Real, Variance
 from ._kalman_layer import KalmanLayer
 from ._layers import InitialLayer, ObservationLayer, TransitionLayer
+from ._markov_switching import MarkovSwitching
 from ._multivariate import VAR, DynamicFactor
 from ._patterns import Cycle, Level, Noise, Seasonal, Trend
 from ._regression import DriftingRegression, Regression
 from ._structural import Structural
+from ._switching_ssm import SwitchingSSM
 from ._traits import StateSpaceLaw, Traits
 from ._volatility import StochasticVolatility
 
@@ -39,6 +41,7 @@ __all__ = [
     "Level",
     "LinearGaussianSSM",
     "LinearSDE",
+    "MarkovSwitching",
     "Matern",
     "Noise",
     "ObservationLayer",
@@ -51,6 +54,7 @@ __all__ = [
     "StateSpaceModel",
     "StochasticVolatility",
     "Structural",
+    "SwitchingSSM",
     "Traits",
     "TransitionLayer",
     "Trend",

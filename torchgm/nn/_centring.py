@@ -13,12 +13,14 @@ from ._entrywise import Real
 
 
 class Centred(Real, as_declared=True):
-    """A vector of `size`, less `pull(centre)`: what inputs that stand at `centre` add to it."""
+    """Numbers of this `size`, less `pull(centre)`: what inputs that stand at `centre` add to it."""
 
     centre: Tensor
 
-    def __init__(self, size: int, input_dim: int, pull: Callable[[Tensor], Tensor]) -> None:
-        super().__init__(size)
+    def __init__(
+        self, size: int | tuple[int, ...], input_dim: int, pull: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__(*(size if isinstance(size, tuple) else [size]))
         self._pull = pull
         self.register_buffer("centre", torch.zeros(input_dim))
 

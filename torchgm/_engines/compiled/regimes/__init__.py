@@ -1,0 +1,1 @@
+"""The sum over all sequences of regimes."""

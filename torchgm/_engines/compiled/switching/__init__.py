@@ -1,0 +1,1 @@
+"""Kim's log-likelihood and its gradient, in covariance form."""

@@ -1,0 +1,1 @@
+"""Chains that switch between regimes."""

@@ -1,0 +1,194 @@
+"""A switching state-space model whose every matrix is learned."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from .._algebra.arrays import diagonal, eye, hstack, matvec, row_norms, widen
+from .._algebra.linear_gaussian import LinearGaussian
+from .._regimes.autoregression import complete
+from .._regimes.model import JumpMarkov
+from . import _statistics as statistics
+from ._base import Values
+from ._checks import check_count, check_use
+from ._entrywise import Real, Triangular
+from ._layers import InitialLayer
+from ._regime_starts import noise_of, peaks, regress, shortened
+from ._switching import Switching
+from ._traits import Traits
+
+_LAWS = ("transition", "observation")
+
+
+class SwitchingSSM(Switching, as_declared=True):
+    """A `JumpMarkov` with learned `chances` of switching, and a learned `initial` law of `x_1`.
+
+    Its `transition` and its `observation` each have a `matrix`, an `offset`, a triangular `factor`
+    of the noise's covariance, and with inputs an `input_matrix`. Those that switch have a leading
+    axis of regimes, which a fit orders by their noise. The likelihood is Kim's approximation.
+
+    Args:
+        regimes, state_dim, obs_dim: The numbers of regimes, of states and of columns.
+        recurrent: Whether the switches depend on the filtered state, through a learned `feedback`.
+        switching: "transition", "observation", or both.
+        input_dim: The number of inputs, which drive both the states and the observations.
+        num_series: None to share the parameters, or the number of series with a set each.
+        values: Starting values by name, as for `assign`.
+        frozen: Fixed values by name, as for `freeze`.
+    """
+
+    def __init__(
+        self,
+        regimes: int,
+        state_dim: int,
+        obs_dim: int,
+        recurrent: bool = False,
+        *,
+        switching: str | Sequence[str] = ("transition",),
+        input_dim: int = 0,
+        num_series: int | None = None,
+        values: Values | None = None,
+        frozen: Values | None = None,
+    ) -> None:
+        sizes = {"obs_dim": obs_dim, "input_dim": input_dim, "num_series": num_series}
+        super().__init__(regimes, switching, _LAWS, **sizes)
+        self.state_dim = n = check_count("state_dim", state_dim)
+        self.feedback = Real(*self._shape("feedback", True, n)) if recurrent else None
+        self.initial = InitialLayer(n)
+        for law, d in zip(_LAWS, (n, obs_dim), strict=True):
+            shapes = {
+                "matrix": (d, n),
+                "offset": (d,),
+                "input_matrix": (d, input_dim),
+                "factor": (d, d),
+            }
+            self.add_module(law, layer := nn.Module())
+            for name, shape in shapes.items():
+                if all(shape):
+                    kind = Triangular if name == "factor" else Real
+                    x = kind(*self._shape(f"{law}.{name}", law in self.switching, *shape))
+                    layer.add_module(name, x)
+                    # At random, so that no two regimes start alike.
+                    x.start(
+                        torch.eye(d) if name == "factor" else torch.randn(x.shape) / (2 * n**0.5)
+                    )
+        self.configure(values, frozen)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self._declare("approximate")
+
+    def distribution(  # type: ignore[override]
+        self, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> JumpMarkov:
+        check_use(self, inputs, dt)
+        laws = (self._laws(name, inputs) for name in _LAWS)
+        feedback = None if self.feedback is None else self.feedback()
+        return JumpMarkov(
+            self.chances(), self.initial(), next(laws), next(laws), "x1", feedback=feedback
+        )
+
+    def estimates(self) -> dict[str, Tensor]:
+        """With the expected `duration` of each regime, unless that depends on the state."""
+        found = super().estimates()
+        return {k: x for k, x in found.items() if k != "duration" or self.feedback is None}
+
+    def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        """Label the steps by a switching autoregression, and regress summaries of the past."""
+        (y, inputs), n, K = shortened(y, inputs), self.state_dim, self.regimes
+        window, switching = math.ceil(n / self.obs_dim) + 2, ("intercept", "ar", "variance")
+        peak = peaks(y, inputs, K, window, switching)[0]
+        weights = peak.probabilities * complete(y, range(window + 1))[..., None]
+        x, error = _states(y, window, n, weights), row_norms(peak.noise_sqrt).mean(-2, keepdim=True)
+        values, scales = {"chances": peak.chances}, {"chances": y.new_tensor(0.25)}
+        given = [(x, statistics.shifted(x, 1)), (y, x)]
+        for law, (output, source) in zip(_LAWS, given, strict=True):
+            own, columns = (
+                law in self.switching,
+                hstack(source, torch.ones_like(x[..., :1]), inputs),
+            )
+            W, errors = regress(
+                output.nan_to_num(), columns.nan_to_num(), weights, [own] * columns.shape[-1]
+            )
+            noise = noise_of(
+                errors, weights, own, error / 3 if law == "observation" else x.new_tensor(1e-6)
+            )
+            std = row_norms(noise)[..., None]
+            parts = {
+                "matrix": (W[..., :n], std),
+                "offset": (W[..., n], std[..., 0]),
+                "input_matrix": (
+                    W[..., n + 1 :],
+                    std / statistics.magnitude(inputs)[..., None, None, :],
+                ),
+                "factor": (noise, std),
+            }
+            for name, (value, scale) in parts.items():
+                if value.numel():
+                    values[f"{law}.{name}"], scales[f"{law}.{name}"] = value, scale
+        if self.feedback is not None:
+            self.feedback.start(0.0)
+        self.initial.mean.start(0.0)
+        self.initial.noise.start(eye(n, self.chances.raw))
+        self._start_at(values, scales)
+
+    def _part(self, law: str, name: str, *columns: int) -> Tensor:
+        rows = self.state_dim if law == "transition" else self.obs_dim
+        return self._by_regime(f"{law}.{name}", rows, *columns)
+
+    def _factor(self, law: str) -> Tensor:
+        return self._part(law, "factor", self.state_dim if law == "transition" else self.obs_dim)
+
+    def _laws(self, law: str, inputs: Tensor | None) -> list[LinearGaussian]:
+        A, noise = (
+            x.unsqueeze(-4) for x in (self._part(law, "matrix", self.state_dim), self._factor(law))
+        )
+        b = self._part(law, "offset").unsqueeze(-3)
+        if inputs is not None:
+            b = b + matvec(
+                self._part(law, "input_matrix", self.input_dim).unsqueeze(-4), inputs[..., None, :]
+            )
+        return [*map(LinearGaussian, A.unbind(-3), noise.unbind(-3), b.unbind(-2))]
+
+    def _probabilities(self, law: JumpMarkov, y: Tensor) -> Tensor:
+        return law.smooth(y).probabilities
+
+    def _surprise(self) -> Tensor:
+        """The singular values of each regime's `[C Q^{1/2}, R^{1/2}]`, in units of its scale."""
+        C, scale = (
+            self._part("observation", "matrix", self.state_dim),
+            self._quantity("observation.factor").scale,
+        )
+        scale = scale.reshape(*C.shape[:-3], -1, self.obs_dim, self.obs_dim).mean(-3, keepdim=True)
+        both = hstack(C @ self._factor("transition"), self._factor("observation"))
+        return torch.linalg.svdvals((both / diagonal(scale)[..., None]).nan_to_num().cpu()).to(C)
+
+    def _rank(self) -> Tensor:
+        return self._surprise().log().sum(-1)
+
+    def _least_noise(self) -> Tensor:
+        return self._surprise()[..., -1]
+
+
+def _states(y: Tensor, window: int, n: int, weights: Tensor) -> Tensor:
+    """The `n` summaries of the last values that best predict the next ones, `[..., T, n]`.
+
+    They have unit covariance, and are turned so that their one-step errors are uncorrelated.
+    """
+    z = statistics.centred(y) / statistics.spread(statistics.differenced(y, [1]))[..., None, :]
+    past, future = (
+        statistics.lagged(z, range(window)),
+        statistics.lagged(z.flip(-2), range(window + 1)).flip(-2),
+    )
+    known = complete(y, range(window))[..., None]
+    both = (known & complete(y.flip(-2), range(window + 1)).flip(-1)[..., None]).to(y)
+    future = future[..., y.shape[-1] :]
+    W = regress(future, past, both, [False] * past.shape[-1])[0][..., 0, :, :]
+    x = torch.linalg.svd(past @ W.mT * known, full_matrices=False).U[..., :n]
+    x = widen(x, n) * known.sum(-2, keepdim=True).clamp(min=1).to(y).sqrt()
+    errors = regress(x, statistics.shifted(x, 1).nan_to_num(), weights, [True] * n)[1]
+    cov = ((errors * weights.mT[..., None]).mT @ errors).sum(-3)
+    return x @ torch.linalg.eigh(cov).eigenvectors
