@@ -106,6 +106,11 @@ def undetermined_allowed() -> Iterator[list[Tensor]]:
         _ALLOWED.reset(token)
 
 
+def series_are_watched() -> bool:
+    """Whether the caller, by `undetermined_allowed`, sees to each series and names it itself."""
+    return _ALLOWED.get() is not None
+
+
 def warn_undetermined(free: Tensor, consequence: str) -> None:
     """Warn of the series, `[*batch]`, in which a flat direction is `free`."""
     if (masks := _ALLOWED.get()) is not None:

@@ -22,7 +22,7 @@ from .filters.methods import guide_for, options
 from .laws import GeneralizedLinear, NonlinearGaussian, noise_moves
 from .predictive import gaps, response
 from .predictive.forecast import forecast, simulate
-from .predictive.posterior import ApproximatePosterior
+from .predictive.posterior import ApproximatePosterior, as_start
 from .solver import importance, mode_problem
 from .solver.family import FamilyTerm
 from .solver.gaussian_noise import warn_beyond_belief
@@ -54,7 +54,8 @@ class Linearized:
         transition: The law of `x_t` given `x_{t-1}`.
         observation: The law of `y_t` given `x_t`.
         engine: That of the smoother.
-        max_iterations: The most passes. A series that needs more raises `NumericalError`.
+        max_iterations: The most passes. A series that needs more gets NaN for its results, no
+            gradient and an `ApproximationWarning`. If all do, that raises `NumericalError`.
         tolerance: The error allowed in the mode, in about standard deviations. By default 1e-8,
             and 1e-4 where a function computes in float32.
     """
@@ -135,7 +136,8 @@ class Linearized:
             expect_count("num_samples", num_samples)
         search, model = self._solve(problem, start)
         if num_samples is None and not search.observation.needs_posterior:
-            return (search.log_prob(model) + model.observation.correction(None)).to(y.dtype)
+            value = search.log_prob(model) + model.observation.correction(None)
+            return model.blank(value).to(y.dtype)
         posterior = model.ssm.smooth(model.y)
         if num_samples is None:
             correction = model.observation.correction(posterior)
@@ -143,7 +145,7 @@ class Linearized:
             weights = importance.log_weights(model, posterior, num_samples)
             importance.warn_of_collapse(weights)
             correction = importance.log_mean(weights)
-        return (posterior.log_likelihood + correction).to(y.dtype)
+        return model.blank(posterior.log_likelihood + correction).to(y.dtype)
 
     @as_written
     def filter(
@@ -192,7 +194,7 @@ class Linearized:
         search, model = self._solve(problem, start)
         posterior = model.ssm.smooth(model.y)
         value = posterior.log_likelihood + model.observation.correction(posterior)
-        return ApproximatePosterior(posterior, value, search.iterations, y.dtype)
+        return ApproximatePosterior(model, posterior, value, search.iterations, y.dtype)
 
     @as_written
     def forecast(
@@ -320,7 +322,7 @@ class Linearized:
     def _given_path(self, problem: ModeProblem, start: Tensor | ApproximatePosterior) -> Tensor:
         first = problem.initial.mean
         if isinstance(start, ApproximatePosterior):
-            first, start = start.initial.mean, start.mean
+            first, start = as_start(start)
         shape = (*problem.y.shape[:-1], first.shape[-1])
         expect_axes("start", start, *shape[-2:])
         try:

@@ -18,6 +18,7 @@ from .._linearized.laws import GeneralizedLinear
 from .._linearized.model import Linearized
 from .._linearized.solver.fixed_point import name_series
 from .._linearized.solver.mode_problem import ModeProblem
+from .._linearized.solver.search import ends_batch
 from .._linearized.solver.student import running_median
 from ._checks import check_choice
 from ._entrywise import Positive
@@ -64,16 +65,16 @@ class Concentration(Quantity, as_declared=True):
 
 
 class _WithFlatLevel(Linearized):
-    """Refuses at once the counts whose level the search would follow towards infinity."""
+    """Knows at once the counts whose level the search would follow towards infinity."""
 
     def _pose(self, y: Tensor, horizon: int = 0) -> ModeProblem:
         problem = super()._pose(y, horizon)
         gaps = problem.y.isnan()
-        stuck = ((problem.y == 0) | gaps).all((-2, -1)) & ~gaps.all((-2, -1))
-        if stuck.any():
+        problem.hopeless = ((problem.y == 0) | gaps).all((-2, -1)) & ~gaps.all((-2, -1))
+        if ends_batch(problem.hopeless):
             raise NumericalError(
-                f"every count is zero{name_series(stuck)}, so the level has no finite estimate. "
-                "Leave out such a series, or fit it without a family"
+                f"every count is zero{name_series(problem.hopeless)}, so the level has no finite "
+                "estimate. Leave out such a series, or fit it without a family"
             )
         return problem
 

@@ -14,7 +14,7 @@ from ..._inference.prediction import Forecast
 from ..laws import GeneralizedLinear
 from ..solver.mode_problem import ModeProblem
 from ..solver.rollouts import WindowedLaw
-from ..solver.stand_in import StandIn
+from ..solver.stand_in import StandIn, blank
 from .mixture import Mixture
 from .tails import warn_of_overreach
 
@@ -26,11 +26,18 @@ def forecast(problem: ModeProblem, model: StandIn, horizon: int) -> Forecast:
     observations: Gaussian
     if isinstance(law, GeneralizedLinear):
         signal = signal_law(law, linear.states, slice(-horizon, None))
-        observations = Mixture(law.family, signal, problem.y, problem.dtype)
+        observations = Mixture(law.family, model.blank(signal, 2), problem.y, problem.dtype)
     else:
-        observations = cast(linear.observations, problem.dtype)
-    paths = partial(simulate, problem, linear.states[..., 0], horizon, True)
-    return Forecast(cast(linear.states, problem.dtype), observations, paths)
+        observations = cast(model.blank(linear.observations, 2), problem.dtype)
+    paths = partial(_paths, problem, linear.states[..., 0], horizon, model.lost)
+    return Forecast(cast(model.blank(linear.states, 2), problem.dtype), observations, paths)
+
+
+def _paths(
+    problem: ModeProblem, first: Gaussian, count: int, lost: Tensor | None, shape: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    x, y = simulate(problem, first, count, True, shape)
+    return blank(x, lost, 2), blank(y, lost, 2)
 
 
 def signal_law(law: GeneralizedLinear, states: Gaussian, steps: slice) -> Gaussian:

@@ -68,9 +68,9 @@ class Mixture(NonGaussian):
 
     def __init__(self, family: Family, signal: Gaussian, like: Tensor, dtype: torch.dtype) -> None:
         self._family, self._signal, self._steps = family, signal, like.shape[-2]
-        self._known = signal.determined
-        self._centre = signal.mean.where(self._known, 1)
-        self._spread = row_norms(signal.cov_sqrt).where(self._known, 0)
+        self._known, self._lost = signal.determined, signal.mean.isnan()  # as it has no mode
+        self._centre = signal.mean.where(self._known & ~self._lost, 1)
+        self._spread = row_norms(signal.cov_sqrt).where(self._known & ~self._lost, 0)
         nodes, weights = like.new_tensor(hermite()).unbind(-1)
         try:
             means, variances = self._at_nodes(nodes, (centre_of(self._probe), "variance"))
@@ -80,7 +80,11 @@ class Mixture(NonGaussian):
         variance = torch.tensordot(weights, variances + (means - mean).square(), 1)
         stddev = variance.nan_to_num(math.inf, math.inf).sqrt()
         basis = None if self._known.all() else torch.diag_embed((~self._known).to(dtype))
-        super().__init__(mean.to(dtype), torch.diag_embed(stddev).to(dtype), basis)
+        mean, stddev = (x.where(~self._lost, math.nan).to(dtype) for x in (mean, stddev))
+        super().__init__(mean, torch.diag_embed(stddev), basis)
+
+    def _out(self, x: Tensor) -> Tensor:
+        return x.where(~self._lost, math.nan).to(self.mean.dtype)
 
     def __repr__(self) -> str:
         return f"Mixture({type(self._probe).__name__}, mean={list(self.mean.shape)})"
@@ -160,7 +164,7 @@ class Mixture(NonGaussian):
         side = (levels - 0.5).reshape(*levels.shape, *[1] * self._centre.ndim)
         least = getattr(self._probe.support, "lower_bound", -math.inf)
         unknown = (side * math.inf).clamp(min=least if isinstance(least, int | float) else None)
-        return found.where(self._known, unknown).to(self.mean.dtype)
+        return self._out(found.where(self._known, unknown))
 
     def _invert(self, level: float) -> Tensor:
         """Widen a bracket about a guess until it holds the quantile, then halve it."""
@@ -197,13 +201,13 @@ class Mixture(NonGaussian):
             return torch.cat([self._draws((_DRAWS // 40,)) for _ in range(40)]).sort(0).values
 
     def _draws(self, sample_shape: Sequence[int]) -> Tensor:
-        signal = Gaussian(self._centre, self._signal.cov_sqrt).rsample(sample_shape)
+        signal = Gaussian(self._centre, self._signal.cov_sqrt.nan_to_num()).rsample(sample_shape)
         return self.draw(self._family, signal, self._steps)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws, `[*sample_shape, ..., m]`. They are differentiable if the family's are."""
         self._require_proper("samples")
-        return self._draws(sample_shape).to(self.mean.dtype)
+        return self._out(self._draws(sample_shape))
 
     @takes_value
     def log_prob(self, x: Tensor) -> Tensor:
@@ -218,4 +222,4 @@ class Mixture(NonGaussian):
         for node, weight in zip(nodes, weights, strict=True):
             law = self._law(self._family, self._centre + node * self._spread, self._steps)
             terms.append(law.log_prob(x)[..., -H:, :] + weight.log())
-        return torch.stack(terms).logsumexp(0).sum(-1).to(self.mean.dtype)
+        return self._out(torch.stack(terms).logsumexp(0)).sum(-1)

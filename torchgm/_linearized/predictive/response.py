@@ -52,10 +52,10 @@ def signal(problem: ModeProblem, model: StandIn, moment: str) -> Gaussian:
     posterior, law = model.ssm.smooth(model.y), problem.observation
     if isinstance(law, GeneralizedLinear):
         linear = signal_law(law, Gaussian(posterior.mean, posterior.cov_sqrt), slice(None))
-        return Response(law.family, linear, moment, problem.dtype)
+        return Response(law.family, model.blank(linear, 2), moment, problem.dtype)
     C, _, d = model.ssm.observation._parts()
     linear = Gaussian(matvec(C, posterior.mean) + d, C @ posterior.cov_sqrt)
-    return cast(linear, problem.dtype)
+    return cast(model.blank(linear, 2), problem.dtype)
 
 
 def residuals(problem: ModeProblem, model: StandIn) -> Tensor:
@@ -67,7 +67,7 @@ def residuals(problem: ModeProblem, model: StandIn) -> Tensor:
     law = problem.observation
     filtered = model.ssm.filter(model.y)
     if not isinstance(law, GeneralizedLinear):
-        return filtered.residuals.to(problem.dtype)
+        return model.blank(filtered.residuals, 2).to(problem.dtype)
     predicted = signal_law(law, filtered.predicted_states, slice(None))
     forecast, seen = (
         Mixture(law.family, predicted, problem.y, problem.dtype),
@@ -78,5 +78,5 @@ def residuals(problem: ModeProblem, model: StandIn) -> Tensor:
     if forecast.is_discrete:
         share = torch.rand(rank.shape, generator=torch.Generator().manual_seed(1), device="cpu")
         rank = torch.lerp(below(seen - 1), rank, share.to(rank))
-    scores = torch.special.ndtri(rank.clamp(1e-15, 1 - 1e-15))
+    scores = model.blank(torch.special.ndtri(rank.clamp(1e-15, 1 - 1e-15)), 2)
     return scores.where(predicted.determined & ~problem.y.isnan(), torch.nan).to(problem.dtype)

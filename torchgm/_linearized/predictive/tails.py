@@ -44,7 +44,7 @@ def overreach(model: StandIn) -> Tensor:
 
 def warn_of_overreach(model: StandIn, last_only: bool = False) -> None:
     """A forecast inherits it from the last observed values, and not from earlier ones."""
-    found = overreach(model)
+    found = model.blank(overreach(model).float(), 2) > 0
     if last_only and isinstance(model.observation, Parabola):
         seen = ~model.observation.term.missing
         found = found & (seen.cumsum(-2) == seen.sum(-2, keepdim=True))

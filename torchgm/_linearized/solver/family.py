@@ -148,7 +148,7 @@ class Parabola(Expansion):
         slope, share = self.slope.detach(), torch.finfo(curvature.dtype).eps ** 0.5
         if slope.numel() and curvature.amin() > share * max(map(abs, slope.aminmax())) ** 2 + 1e-10:
             return curvature
-        floor = torch.addcmul(1e-10 * typical.clamp(max=1), slope, slope, value=share)
+        floor = (share * slope.square()).minimum(typical / 10) + 1e-10 * typical.clamp(max=1)
         self.newton = not (curvature.detach() < -floor).any()
         return torch.maximum(curvature, floor)
 

@@ -95,7 +95,10 @@ class ModeProblem:
     Attributes:
         y: `[..., T, m]`, with every batch axis, those that the functions bring included.
         tracked: Whether anything needs a gradient.
+        hopeless: The series that are known to have no mode.
     """
+
+    hopeless: Tensor | bool = False
 
     def __init__(
         self, frame: GaussMarkov, transition: Law, observation: Law, y: Tensor, horizon: int = 0
@@ -127,7 +130,7 @@ class ModeProblem:
         transition = GaussianTerm(self.transition, None, unused[:, None])
         return ModeSearch(
             *(self.initial, transition, observation, self.batch),
-            *(frame.prior_on, frame.engine, self.rounding),
+            *(frame.prior_on, frame.engine, self.rounding, self.hopeless),
         )
 
     def _widen(self, name: str, law: Law, size: int) -> Law:

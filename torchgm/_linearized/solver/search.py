@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..._algebra.errors import NumericalError
 from ..._algebra.gaussian import Gaussian
-from ..._engines.diagnosis import undetermined_allowed
+from ..._engines.diagnosis import series_are_watched, undetermined_allowed, warn
 from ..._inference.posterior import Posterior
+from ..laws import ApproximationWarning
 from . import unrolled_passes
 from .collapse import Collapsed, ManyChannels
 from .convergence import Convergence
@@ -34,11 +35,17 @@ _TOO_CURVED = (
 )
 
 
+def ends_batch(lost: Tensor) -> bool:
+    """Whether series with no mode are an error: if no other is left, or a fit will part them."""
+    return bool(lost.any() and (lost.all() or series_are_watched()))
+
+
 class ModeSearch:
     """A model with its data, and the search for the point that it linearises to itself.
 
     Args:
         rounding: The precision to which the user's functions are evaluated.
+        hopeless: The series that are known to have no mode.
     """
 
     _unrolled = False  # whether the unrolled programs suit the model
@@ -52,7 +59,9 @@ class ModeSearch:
         prior_on: Literal["x0", "x1"],
         engine: str,
         rounding: float,
+        hopeless: Tensor | bool = False,
     ) -> None:
+        self.hopeless = hopeless
         self.initial, self.transition, self.observation = initial, transition, observation
         self.batch, self.prior_on, self.engine, self.rounding = batch, prior_on, engine, rounding
         self.iterations = torch.zeros(batch, dtype=torch.long, device=initial.mean.device)
@@ -76,24 +85,33 @@ class ModeSearch:
         """
         if not self.batch.numel() or (start.path is None and start.sites is None):
             return self.stand_in(start)
-        with undetermined_allowed():
-            with torch.no_grad():
-                advice = _RUNAWAY if start.path is None else _TOO_CURVED
-                model = self._first_stand_in(start)
-                first = self._like.pack(self.batch)
-                before, convergence = self._iterate(first, model, tolerance, most)
-                if other is not None:
-                    before = self._second_try(before, convergence, other, most)
-            self._require(~convergence.running, f"no mode was found in {most} iterations", advice)
-            self.iterations = convergence.iterations
-            # Newton's map is flat at its fixed point, so one pass has the whole gradient.
-            implicit = tracked and not convergence.newton
-            with torch.set_grad_enabled(tracked):
-                after, vjp = self._last_pass(before, implicit)
-        if implicit:
-            after = follow(after, vjp, convergence.unit, min(1000 * tolerance, 1e-3), most)
+        advice = _RUNAWAY if start.path is None else _TOO_CURVED
+        with undetermined_allowed(), torch.no_grad():
+            model = self._first_stand_in(start)
+            first = self._like.pack(self.batch)
+            before, convergence = self._iterate(first, model, tolerance, most)
+            if other is not None:
+                before = self._second_try(before, convergence, other, most)
+        self.iterations, lost = convergence.iterations, convergence.running | convergence.lost
+        before = before.where(~lost[..., None], first) if lost.any() else before
+        if ends_batch(lost):
+            self._require(~lost, f"no mode was found in {most} iterations", advice)
+        # Newton's map is flat at its fixed point, so one pass has the whole gradient.
+        implicit = tracked and not convergence.newton
+        with undetermined_allowed(), torch.set_grad_enabled(tracked):
+            after, vjp = self._last_pass(before, implicit)
         with torch.set_grad_enabled(tracked):
-            return self._stand_in_at(after)
+            if implicit:
+                after = follow(after, vjp, convergence.unit, min(1000 * tolerance, 1e-3), most)
+            if convergence.kinked.any():  # a full step would leave the kink
+                after = after + (before - after).detach() * convergence.kinked[..., None]
+            if not lost.any():
+                return self._stand_in_at(after)
+            model = self._stand_in_at(after.where(~lost[..., None], first))
+        message = f"no mode was found{name_series(lost)}, whose results are NaN{advice}"
+        warn(message, ApproximationWarning)
+        model.lost = lost
+        return model
 
     def log_prob(self, model: StandIn) -> Tensor:
         """That of a stand-in, `[...]`."""
@@ -136,16 +154,25 @@ class ModeSearch:
             unrolled_passes.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
         )
         target, variance = self._pass(model, spread=True)
-        convergence = Convergence(self._unit(variance, target), tolerance, self.rounding)
+        kinks = any(
+            isinstance(x, GaussianTerm) and not x.newton
+            for x in (self.transition, self.observation)
+        )
+        convergence = Convergence(self._unit(variance, target), tolerance, self.rounding, kinks)
+        convergence.give_up(convergence.running & self.hopeless)
         for left in reversed(range(most)):
             newton = self.transition.newton and self.observation.newton and model.observation.newton
             target, large = convergence.step(x, target, newton)
             if not (left and convergence.running.any()):
                 break
-            x, model = advance(
+            trial, model = advance(
                 x, target, model, large, self._like, self._stand_in_at, self.rounding
             )
-            self._require(model.sound, "the model is not finite on the way to its mode")
+            if not model.sound.all():
+                self._require(model.sound.any(), "the model is not finite on the way to its mode")
+                convergence.give_up(~model.sound)
+                model = self._stand_in_at(trial := trial.where(model.sound[..., None], x))
+            x = trial
             target = self._pass(model)[0]
         return target, convergence
 
@@ -156,7 +183,8 @@ class ModeSearch:
         path = self._like.unpack(x).path
         if path is None or not isinstance(self.observation, GaussianTerm):
             return x
-        suspect = convergence.running | (self.observation.misfit(path) > _POOR_FIT)
+        failed = convergence.running | convergence.lost
+        suspect = failed | (self.observation.misfit(path) > _POOR_FIT)
         if not suspect.any():
             return x
         start = ExpansionPoint(other(), None).pack(self.batch)
@@ -169,9 +197,10 @@ class ModeSearch:
             old, new = map(self.log_prob, models)
         except NumericalError:
             return x
-        better = suspect & ~second.running & (convergence.running | (new > old + 1e-3))
+        better = suspect & ~(second.running | second.lost) & (failed | (new > old + 1e-3))
         convergence.iterations = convergence.iterations + second.iterations * suspect
-        convergence.running = convergence.running & ~better
+        convergence.running, convergence.lost = convergence.running & ~better, failed & ~better
+        convergence.kinked = second.kinked.where(better, convergence.kinked)
         return found.where(better[..., None], x)
 
     def _require(self, good: Tensor, problem: str, advice: str = "") -> None:

@@ -1,7 +1,7 @@
 """The linear Gaussian model that takes the place of the true one about a point."""
 
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,8 +14,23 @@ from ..._inference.posterior import Posterior
 from .terms import Expansion
 
 
+def blank(x: Any, lost: Tensor | None, axes: int) -> Any:
+    """A tensor or a Gaussian with so many axes after the batch's, as NaN in the `lost` series."""
+    if lost is None:
+        return x
+    if isinstance(x, Gaussian):
+        return Gaussian(blank(x.mean, lost, axes), blank(x.cov_sqrt, lost, axes + 1), x.flat_basis)
+    return x.where(~lost.reshape(*lost.shape, *[1] * axes), torch.nan)
+
+
 class StandIn:
-    """The expansions of both sides, and the model that they make."""
+    """The expansions of both sides, and the model that they make.
+
+    Attributes:
+        lost: `[...]`, the series that have no mode, if any. Their stand-in is finite, and no more.
+    """
+
+    lost: Tensor | None = None
 
     def __init__(
         self,
@@ -39,6 +54,9 @@ class StandIn:
         """`[...]`, false for a series where a side is not finite."""
         everywhere = self.y.new_ones(self.y.shape[:-2], dtype=torch.bool)
         return everywhere & self.transition.sound & self.observation.sound
+
+    def blank(self, x: Any, axes: int = 0) -> Any:
+        return blank(x, self.lost, axes)
 
     def smooth(self) -> Posterior:
         """For use at once: it lacks the copies that let a posterior outlive an optimiser's step."""
