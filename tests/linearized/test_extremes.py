@@ -46,25 +46,73 @@ def test_counts_of_tens_of_millions_converge(options):
     assert fit.parameters["level.variance"].item() == pytest.approx(0.05**2, rel=0.3)
 
 
-def test_a_long_run_of_zeros_under_a_slope_is_called_poor():
-    frozen = {"trend.level_variance": 0.0, "trend.slope_variance": 0.01}
+def test_a_long_run_of_zeros_under_a_wild_slope_is_called_poor():
+    frozen = {"trend.level_variance": 0.0, "trend.slope_variance": 6.0}
     model, y = Structural("linear", family="poisson", frozen=frozen).double(), outbreak()
     both = torch.stack([y.flip(0) + 1, y])
     with pytest.warns(gm.ApproximationWarning, match="poor in places: .* run of zeros"):
         model.forecast(both, 2)
-    with pytest.warns(gm.ApproximationWarning, match="run of zeros"):
-        model.signal(y.flip(0))
-    assert "It is poor in places" in str(gm.fit(Structural("linear", family="poisson"), y))
+    assert "It is poor in places" in str(gm.fit(model, y))
     with warnings.catch_warnings(action="error"):
         model.forecast(y.flip(0)[:85], 2)  # the zeros are long past
-        level = Structural("level", family="poisson", frozen={"level.variance": 0.2}).double()
-        assert level.signal(y).mean[60:].max() < 1
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_counts_that_die_out_stay_near_the_true_forecast(family):
+    y = torch.zeros(50, 1)
+    y[[2, 3]] = 1
+    frozen = {"level.variance": 2.46} | ({"family.size": 1e5} if family != "poisson" else {})
+    model = Structural("level", family=family, frozen=frozen).double()
+    grid = torch.linspace(-90, 10, 1001)
+    move, law = (-((grid - grid[:, None]) ** 2) / (2 * 2.46)).exp(), torch.ones(1001)
+    for count in y:  # the exact filter
+        law = move @ (law * D.Poisson(grid.exp()).log_prob(count).exp())
+    true = law @ grid.exp() / law.sum()
+    with warnings.catch_warnings(action="error"):
+        both = model.forecast(torch.stack([y, y + 3]), 1).observations
+        assert model.signal(y).mean.sum().item() == pytest.approx(2, rel=1e-2)
+    assert true / 2 < both.mean[0] < 2 * true
+    torch.testing.assert_close(both.mean[1], model.forecast(y + 3, 1).observations.mean)
+
+
+def test_a_gamma_forecast_is_in_proportion_to_the_exposure_down_to_none():
+    y, exposure = 1000 + 50 * torch.randn(30, 1), torch.tensor([1.0] * 31 + [0.5, 0])[:, None]
+    frozen = {"level.variance": 0.0}
+    model = Structural("level", family="gamma", exposure=True, frozen=frozen)
+    model.initialize(y, inputs=exposure[:30])
+    ahead = model.forecast(y, 3, inputs=exposure).observations
+    for x in ahead.mean, ahead.stddev, ahead.quantile(0.1):
+        assert (x / x[0]).flatten().tolist() == pytest.approx([1, 0.5, 0], rel=1e-6, abs=0)
+    padded = torch.cat([y, torch.full((3, 1), torch.nan)])
+    fit = gm.fit(model, padded[None], inputs=exposure[None])
+    assert fit.converged and fit.standard_errors["family.shape"].isfinite()
+
+
+def test_future_trials_must_be_whole():
+    model, trials = Structural("level", family="binomial", trials=True), torch.full((6, 1), 4.0)
+    trials[5] = 2.5
+    with pytest.raises(
+        ValueError, match="trials, and must be a whole number, but is 2.5 at step 6"
+    ):
+        model.forecast(torch.ones(4, 1), 2, inputs=trials)
+
+
+@pytest.mark.parametrize(("shape", "level"), [(0.3, 0.001), (0.1, 0.025), (0.1, 0.9), (50, 0.5)])
+def test_gamma_quantiles_keep_their_digits_far_below_the_mean(shape, level):
+    one = torch.eye(1)
+    seen = gm.GeneralizedLinear(one, lambda s: D.Gamma(shape + 0 * s, shape * (-s).exp()))
+    ssm = gm.Linearized(gm.Gaussian(0 * one[0], 0 * one), gm.LinearGaussian(one, 1e-6 * one), seen)
+    wanted = stats.gamma(shape, scale=1 / shape).ppf(level)
+    found = ssm.forecast(one, 1).observations.quantile(level).item()
+    assert found == pytest.approx(wanted, rel=1e-6, abs=0)
 
 
 def test_a_series_of_zeros_is_refused_by_name_and_spoils_no_other():
     y = torch.stack([outbreak()[:30], torch.zeros(30, 1)])
-    with pytest.raises(gm.NumericalError, match="every count is zero in series 1"):
-        Structural("level", family="poisson").double()(y)
+    with pytest.raises(gm.NumericalError, match="every count is zero"):
+        Structural("level", family="poisson").double()(y[1])
+    with pytest.warns(gm.ApproximationWarning, match="no mode was found in series 1"):
+        assert Structural("level", family="poisson").double()(y).isnan().tolist() == [False, True]
     with pytest.warns(gm.ConvergenceWarning, match="1 of 2"):
         fit = gm.fit(Structural("level", family="poisson", num_series=2), y)
     alone = gm.fit(Structural("level", family="poisson"), y[0])

@@ -81,3 +81,19 @@ def test_only_a_true_log_link_takes_the_closed_form():
         lambda s: a.exp(),
     ]
     assert not any(is_exponential(f, x) for f in others)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_ready_made_models_recover_the_rates_behind_many_counts(dense):
+    unit, exposure = torch.eye(1), 0.5 + torch.rand(150, 1)
+    walk = gm.LinearGaussian(0.9 * unit, 0.4 * unit)
+    signal = gm.LinearGaussian(0.7 * torch.randn(16, 1), 1e-6 * torch.eye(16), torch.rand(16))
+    signal = gm.GaussMarkov(gm.Gaussian(0 * unit[0], unit), walk, signal).simulate(150)[1]
+    y, options = torch.poisson(exposure * signal.exp()), {"family": "poisson", "exposure": True}
+    model = gm.nn.DynamicFactor(16, **options)
+    if dense:
+        model = gm.nn.LinearGaussianSSM(1, 16, stable=True, prior="stationary", **options)
+    fit = gm.fit(model, y[None], inputs=exposure[None])
+    assert fit.converged and not any("observation.noise" in name for name in fit.parameters)
+    found = (fit.model.signal(y, inputs=exposure).mean / exposure).log()
+    assert (found - signal).square().mean() < 0.04  # the true model would leave about 0.03

@@ -106,8 +106,47 @@ def test_each_series_converges_on_its_own():
 def test_series_with_no_mode_are_named(family, value):
     y = (torch.rand(4, 20, 1) < 0.5).double()
     y[1] = y[3] = value
-    with pytest.raises(gm.NumericalError, match="no mode was found .* in series 1, 3\\."):
-        walk(family).log_prob(y)
+    std = torch.tensor(0.3, requires_grad=True)
+    ssm, good = walk(family, std, max_iterations=30), torch.tensor([True, False, True, False])
+    with pytest.warns(gm.ApproximationWarning, match="no mode was found in series 1, 3, whose"):
+        value, posterior, ahead = ssm.log_prob(y), ssm.smooth(y), ssm.forecast(y, 2)
+        found = [value, posterior.mean, posterior.cov, posterior.rsample(), posterior.entropy()]
+        found += [ahead.states.mean, ahead.observations.stddev, ahead.observations.quantile(0.9)]
+        found += [ahead.observations.rsample(), ahead.rsample()[1], ssm.signal(y).mean]
+        found += [ssm.residuals(y)[:, 1:], ssm.log_prob(y, 10)]
+        found += [ssm.log_prob(y, start=posterior)]
+    assert all(x[good].isfinite().all() and x[~good].isnan().all() for x in found)
+    alone = ssm.log_prob(y[good])
+    assert_close(value[good], alone)
+    assert_close(*(torch.autograd.grad(x.sum(), std, retain_graph=True) for x in (value, alone)))
+    with pytest.raises(gm.NumericalError, match="no mode was found in 30 iterations"):
+        ssm.log_prob(y[1])
+
+
+def test_a_mode_on_a_kink_is_found():
+    one = torch.eye(1)
+    seen = gm.NonlinearGaussian(lambda x: x + 0.2 * x.abs(), one)
+    ssm = gm.Linearized(gm.Gaussian(one[0], one), gm.LinearGaussian(one, one), seen, prior_on="x1")
+    # The slope of the energy at zero is -1 + 0.8 on the left, and -1 + 1.2 on the right.
+    y = -one
+    model = ssm._at_mode(y)[1]
+    assert model.observation.path[-1].abs() < 0.01
+    sides = [D.Normal(a, (1 + a**2) ** 0.5).log_prob(y).item() for a in (0.8, 1.2)]
+    assert min(abs(ssm.log_prob(y).item() - side) for side in sides) < 1e-9
+
+
+def test_relu_dynamics_give_about_what_the_extended_filter_does():
+    net = torch.nn.Sequential(torch.nn.Linear(2, 32), torch.nn.ReLU(), torch.nn.Linear(32, 2))
+    unit = torch.eye(2)
+    law = gm.NonlinearGaussian(lambda x: 0.5 * (x + net(x)), 0.3 * unit)
+    ssm = gm.Linearized(gm.Gaussian(0 * unit[0], unit), law, gm.LinearGaussian(unit, unit / 2))
+    y = ssm.simulate(50, (8,))[1].detach() + 0.2
+    posterior = ssm.smooth(y)
+    assert 15 < posterior.iterations.max() < 100  # some lie on a kink
+    values = posterior.log_likelihood, ssm.log_prob(y, method="extended")
+    assert_close(*values, rtol=0.02, atol=0)
+    slopes = [torch.autograd.grad(x.sum(), net[2].bias)[0] for x in values]
+    assert (slopes[0] - slopes[1]).norm() < 0.1 * slopes[1].norm()
 
 
 def test_data_outside_the_support_are_named():

@@ -8,6 +8,8 @@ import torch
 from torch import distributions as D
 from torch.testing import assert_close
 
+from torchgm._algebra.seeded import Seeded
+
 from .test_search import pendulum, poisson, walk
 
 
@@ -44,3 +46,14 @@ def test_an_invalid_trial_point_does_not_raise_for_the_batch():
     found = ssm.smooth(y, start=torch.full_like(y, 30)).mean
     assert min(signals) < 0
     assert_close(found, ssm.smooth(y, start=y).mean)
+
+
+@pytest.mark.parametrize("name", ["Beta", "Laplace", "LogNormal", "Geometric", "Weibull", "Chi2"])
+def test_seeded_draws_repeat_and_leave_the_random_state_alone(name):
+    kind, half = getattr(torch.distributions, name), torch.full((5,), 0.5)
+    law, state = kind(*[half] * (1 if name in ("Geometric", "Chi2") else 2)), torch.get_rng_state()
+    found = []
+    for _ in range(2):
+        with Seeded():
+            found.append(law.sample((3,)))
+    assert torch.equal(*found) and torch.equal(state, torch.get_rng_state())

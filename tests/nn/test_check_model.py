@@ -18,6 +18,8 @@ MODELS = FAMILIES | {
     "log": lambda: nn.Structural(period=4, log=True),
     "log_arima": lambda: nn.ARIMA((1, 1, 1), log=True),
     "exposure": lambda: nn.Structural("level", family="poisson", exposure=True),
+    "factors_of_counts": lambda: nn.DynamicFactor(3, family="poisson"),
+    "dense_counts": lambda: nn.LinearGaussianSSM(2, 3, family="binomial", trials=9, input_dim=1),
     "volatility": nn.StochasticVolatility,
     "hamilton": lambda: nn.MarkovSwitching(2, 2, ("mean", "variance"), num_series=2),
     "switching_var": lambda: nn.MarkovSwitching(3, 1, "intercept", obs_dim=2, input_dim=1),
@@ -34,7 +36,7 @@ MODELS |= {
 
 def data_for(name, model):
     y, inputs = sample(model, 2)
-    if name in (*COUNTS, "exposure"):
+    if name in (*COUNTS, "exposure", "factors_of_counts", "dense_counts"):
         y = (y > y.nanmedian()).double() + 0 * y if name == "bernoulli" else y.round().clamp(0, 9)
     elif name.startswith("log") or name == "gamma":
         y = y.abs() + 0.5

@@ -132,7 +132,8 @@ def _least_surprise(
         return y.new_full(y.shape[:1], torch.inf)
     stddev = law.stddev[:, 0]
     root = law.cov_sqrt[..., 0, :, :] if y.shape[2] > 1 else stddev[..., None]
+    unexposed = (stddev == 0) & (law.mean[:, 0] == 0) & y[:, -1].isnan()
     eps = torch.finfo(y.dtype).eps
     negligible = torch.maximum(eps**0.5 * spread(differenced(y, [1])), 8 * eps * magnitude(y))
     smallest = torch.linalg.svdvals((root / negligible[..., None]).nan_to_num(0, 0, 0))[..., -1]
-    return smallest.where(stddev.isfinite().all(-1), torch.inf)
+    return smallest.where((stddev.isfinite() & ~unexposed).all(-1), torch.inf)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .model import Linearized
-from .predictive.tails import overreach
+from .predictive.tails import within_bounds
 from .solver import importance
 from .solver.family import Parabola
 from .solver.student import StudentTerm
@@ -24,13 +24,13 @@ def check(ssm: Linearized, y: Tensor, num_samples: int) -> dict[str, Tensor]:
     "gap" is how far importance sampling moves the log-likelihood. "collapsed" is one where a few
     draws carry all the weight, and "overreach" where the Gaussian reaches past the data's bounds.
     """
-    model = ssm._at_mode(y)[1]
+    problem, model = ssm._at_mode(y)
     posterior = model.ssm.smooth(model.y)
     weights = importance.log_weights(model, posterior, num_samples)
     found = {
         "gap": importance.log_mean(weights) - model.observation.correction(posterior),
         "collapsed": importance.collapsed(weights),
-        "overreach": overreach(model).any((-2, -1)),
+        "overreach": within_bounds(problem, model)[1].any((-2, -1)),
     }
     return {name: x.to(y) for name, x in found.items()}
 

@@ -13,18 +13,20 @@ from .._algebra.errors import expect_axes, expect_count
 from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
+from .._engines.diagnosis import warn
 from .._inference.prediction import Forecast
 from .filters import cloud, gaussian, particles
 from .filters.cloud import Particles
 from .filters.gaussian import GaussianFilter
 from .filters.guide import Guide
 from .filters.methods import guide_for, options
-from .laws import GeneralizedLinear, NonlinearGaussian, noise_moves
+from .laws import ApproximationWarning, GeneralizedLinear, NonlinearGaussian, noise_moves
 from .predictive import gaps, response
 from .predictive.forecast import forecast, simulate
 from .predictive.posterior import ApproximatePosterior, as_start
 from .solver import importance, mode_problem
 from .solver.family import FamilyTerm
+from .solver.fixed_point import name_series
 from .solver.gaussian_noise import warn_beyond_belief
 from .solver.mode_problem import ModeProblem
 from .solver.points import ExpansionPoint
@@ -280,10 +282,15 @@ class Linearized:
     def _solve(self, problem: ModeProblem, start: Start) -> tuple[ModeSearch, StandIn]:
         tolerance = self.tolerance or (1e-8 if problem.rounding < 1e-10 else 1e-4)
         search, model = self._search(problem, start, tolerance, self.max_iterations)
+        if model.lost is not None:
+            message = f"no mode was found{name_series(model.lost)}, whose results are NaN"
+            warn(message + search.advice, ApproximationWarning)
         if isinstance(self.observation, NonlinearGaussian):
             _, noise, value = model.observation.tangent.law._parts()
             std = row_norms(noise.detach())
-            warn_beyond_belief(self.observation, ((problem.y - value) / std).where(std > 0, 0))
+            warn_beyond_belief(
+                self.observation, model.blank(((problem.y - value) / std).where(std > 0, 0), 2)
+            )
         return search, model
 
     def _search(

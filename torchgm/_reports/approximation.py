@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchgm._algebra.errors import NumericalError
+from torchgm._algebra.seeded import Seeded
 from torchgm._data.sample import Sample
 from torchgm._linearized import diagnostics
 from torchgm._linearized.model import Linearized
@@ -31,8 +32,7 @@ def describe(sample: Sample) -> dict[str, Any]:
     if (method := diagnostics.method(ssm, sample.y)) == "expectation propagation":
         return {"method": method, "checked": 0}
     count = min(max(_MOST_VALUES // sample.y[0].numel(), 1), len(sample.y))
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with Seeded():
         try:
             found = sample.select(torch.arange(count)).each(
                 lambda part: diagnostics.check(law(part), part.y, _DRAWS)

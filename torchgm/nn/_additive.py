@@ -107,9 +107,7 @@ class Additive(StateSpaceModel, as_declared=True):
     def traits(self) -> Traits:
         if (family := self._family) is None:
             return Traits(self._known("exact"))
-        last = "the exposure or the trials" if family.input_dim else None
-        title = f"{type(self).__name__} ({family.name})"
-        return Traits(self._known("approximate"), last_input=last, title=title)
+        return family.traits_for(self, self._known("approximate"))
 
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None

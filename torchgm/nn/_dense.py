@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import cached_property
 from typing import Self, cast
 
 import torch
@@ -11,14 +12,32 @@ from .._algebra.arrays import eye, matvec
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._inference.model import GaussMarkov
+from .._linearized.model import Linearized
 from . import _statistics as statistics
 from ._autoregression import stationary_cov
 from ._base import StateSpaceModel, Values, _flatten
 from ._centring import Centred
 from ._checks import check_choice, check_use
+from ._covariance import Covariance
 from ._entrywise import Real
+from ._families import Family, choose_family
 from ._layers import InitialLayer, ObservationLayer, TransitionLayer
 from ._matrices import cholesky, lower_inverse
+from ._traits import Traits
+
+
+class _NoNoise(Covariance):
+    """That of a signal, which has no parameters."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(dim, "scalar")
+        self.variance = None
+
+    def around(self, matrix: Tensor, offset: Tensor | None) -> LinearGaussian:
+        return LinearGaussian(matrix, matrix.new_zeros(self.dim, 0), offset)
+
+    def extra_repr(self) -> str:
+        return ""
 
 
 class LinearGaussianSSM(StateSpaceModel, as_declared=True):
@@ -34,6 +53,8 @@ class LinearGaussianSSM(StateSpaceModel, as_declared=True):
         transition_noise, observation_noise: "full", "diagonal", "low_rank" or "scalar".
         rank: That of low-rank noise.
         transition_offset, observation_offset: Whether each has an offset.
+        family, exposure, trials: As for `Additive`. The observation is then the family's signal,
+            and has no noise of its own.
         num_series: None to share the parameters, or the number of series with a set each.
         values: Starting values by name, as for `assign`.
         frozen: Fixed values by name, as for `freeze`.
@@ -52,11 +73,22 @@ class LinearGaussianSSM(StateSpaceModel, as_declared=True):
         rank: int = 1,
         transition_offset: bool = False,
         observation_offset: bool = True,
+        family: str | None = None,
+        exposure: bool = False,
+        trials: int | bool | None = None,
         num_series: int | None = None,
         values: Values | None = None,
         frozen: Values | None = None,
     ) -> None:
         super().__init__(obs_dim=obs_dim, input_dim=input_dim, num_series=num_series)
+        if (chosen := choose_family(family, exposure, trials, self.obs_dim)) is not None:
+            if observation_noise != "diagonal":
+                raise ValueError(
+                    f"family={family!r} takes the place of the observation's noise, so it cannot "
+                    f"go with observation_noise={observation_noise!r}"
+                )
+            self.input_dim = max(self.input_dim, chosen.input_dim)
+            input_dim = self.input_dim - chosen.input_dim
         check_choice("prior", prior, ["learned", "stationary", "flat"])
         if prior == "stationary" and not stable:
             raise ValueError("prior='stationary' needs stable=True")
@@ -78,6 +110,9 @@ class LinearGaussianSSM(StateSpaceModel, as_declared=True):
             rank=rank,
             offset=observation_offset,
         )
+        if chosen is not None:
+            self.observation.noise = _NoNoise(obs_dim)
+            self.add_module("family", chosen)
         if input_dim and transition_offset:
             self.transition.offset = Centred(state_dim, input_dim, self._pull_on_transition)
         if input_dim and observation_offset:
@@ -86,14 +121,34 @@ class LinearGaussianSSM(StateSpaceModel, as_declared=True):
                 self.initial.mean = Centred(state_dim, input_dim, self._pull_on_start)
         self.configure(values, frozen)
 
+    @cached_property
+    def traits(self) -> Traits:
+        if (family := self._family) is None:
+            return Traits(self._known("exact"), keyed_by_series=hasattr(self, "num_embeddings"))
+        return family.traits_for(self, self._known("approximate"))
+
     def distribution(
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
-    ) -> GaussMarkov:
+    ) -> GaussMarkov | Linearized:
         check_use(self, inputs, dt)
-        transition = self.transition(inputs)
-        return GaussMarkov(self._prior(transition), transition, self.observation(inputs))
+        family = self._family
+        driving = inputs if family is None else family.other_inputs(inputs)
+        transition = self.transition(driving)
+        ssm = GaussMarkov(self._prior(transition), transition, self.observation(driving))
+        return ssm if family is None else family.observe(ssm, inputs, noisy=False, level=False)
+
+    def outside_support(self, y: Tensor, inputs: Tensor | None) -> tuple[list[int], str] | None:
+        return None if self._family is None else self._family.outside(y, inputs)
+
+    @property
+    def _family(self) -> Family | None:
+        found = self._modules.get("family")
+        return found if isinstance(found, Family) else None
 
     def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
+        if (family := self._family) is not None:
+            family.start(y, inputs)
+            y, inputs = family.as_signal(y, inputs), family.other_inputs(inputs)
         transition, observation = self.transition, self.observation
         centres = [x.centre.zero_() for x in self.modules() if isinstance(x, Centred)]
         if observation.offset is not None:

@@ -12,6 +12,7 @@ from .._algebra.arrays import cat, eye
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
+from .._engines.diagnosis import where
 from .._inference.model import GaussMarkov
 from .._linearized.laws import Family as Law
 from .._linearized.laws import GeneralizedLinear
@@ -25,6 +26,7 @@ from ._entrywise import Positive
 from ._matrices import block_diagonal
 from ._quantity import Quantity
 from ._statistics import average, differenced, spread
+from ._traits import Objective, Traits
 
 _MOST = 1e6  # a size, shape or degrees of freedom that is as good as infinite
 
@@ -104,6 +106,16 @@ class Family(nn.Module):
         """The data, roughly, on the scale of the signal."""
         return ((y + 0.5 * self.counts) / self._amount(inputs)).log()
 
+    def other_inputs(self, inputs: Tensor | None) -> Tensor | None:
+        """The model's inputs, less the exposure or the trials."""
+        if inputs is None or not self.input_dim:
+            return inputs
+        return inputs[..., :-1] if inputs.shape[-1] > 1 else None
+
+    def traits_for(self, model: nn.Module, objective: Objective | None) -> Traits:
+        last = "the exposure or the trials" if self.input_dim else None
+        return Traits(objective, last_input=last, title=f"{type(model).__name__} ({self.name})")
+
     def start(self, y: Tensor, inputs: Tensor | None) -> None:
         """Start the family's own parameters."""
 
@@ -138,13 +150,18 @@ class Family(nn.Module):
         """
         ssm = _with_noise_as_states(ssm) if noisy else ssm
         amount = self._amount(inputs)
-        if isinstance(amount, Tensor) and (amount < 0).any():
-            raise ValueError("the last input is the exposure or the trials, and cannot be negative")
+        if isinstance(amount, Tensor):
+            self._check_amounts(amount)
         observation = GeneralizedLinear(
             ssm.observation.matrix, self.law(amount), ssm.observation.offset
         )
         kind = _WithFlatLevel if level and self.counts else Linearized
         return kind(ssm.initial, ssm.transition, observation)
+
+    def _check_amounts(self, amount: Tensor) -> None:
+        """Those of the steps with no value too, which `faults` does not see."""
+        if (amount < 0).any():
+            raise ValueError("the last input is the exposure or the trials, and cannot be negative")
 
     def _amount(self, inputs: Tensor | None) -> Tensor | float:
         if not self.input_dim or inputs is None:
@@ -205,10 +222,14 @@ class Gamma(Family):
         self.shape = Positive(*self._own)
 
     def law(self, amount: Tensor | float) -> Law:
-        if isinstance(amount, Tensor):
-            amount = amount.where(amount > 0, 1)  # in the padding; a gamma law has no mean of zero
         shape, shift = self._by_channel(self.shape), _log(amount)
-        return lambda s: D.Gamma(shape.to(s), shape.to(s) * (-s - shift).exp())
+        if not isinstance(amount, Tensor) or (amount > 0).all():
+            return lambda s: D.Gamma(shape.to(s), shape.to(s) * (-s - shift).exp())
+        # Without exposure all the mass is at zero, which an infinite rate says.
+        none, shift = amount == 0, _log(amount.where(amount > 0, 1))
+        return lambda s: D.Gamma(
+            shape.to(s), (shape.to(s) * (-s - shift).exp()).masked_fill(none, math.inf)
+        )
 
     def start(self, y: Tensor, inputs: Tensor | None) -> None:
         self.shape.start((2 / self._jitter(y, inputs)).clamp(0.3, _MOST).squeeze(-1))
@@ -220,6 +241,14 @@ class Binomial(Family):
 
     def law(self, amount: Tensor | float) -> Law:
         return lambda s: D.Binomial(torch.as_tensor(amount).to(s), logits=s)
+
+    def _check_amounts(self, amount: Tensor) -> None:
+        super()._check_amounts(amount)
+        if (broken := amount[..., 0].frac() > 0).any():
+            raise ValueError(
+                "the last input is the trials, and must be a whole number, but is "
+                f"{amount[..., 0][broken][0].item():g}{where(broken)}"
+            )
 
     def as_signal(self, y: Tensor, inputs: Tensor | None) -> Tensor:
         return ((y + 0.5) / (self._amount(inputs) - y + 0.5)).log()

@@ -134,14 +134,14 @@ class DynamicFactor(Additive, as_declared=True):
         f_t = ar_1 f_{t-1} + ... + ar_order f_{t-order} + N(0, I)
 
     The loadings are zero above the diagonal, which identifies the factors up to their signs. The
-    factors are the first states.
+    factors are the first states. With a `family`, all but the noise add up to its signal.
 
     Args:
         obs_dim: The number of values at each step.
         factors: The number of factors.
         order: The number of lags. "factors.ar" is `[order, factors, factors]`.
         intercept: Whether there is one. Without inputs it is the mean.
-        input_dim, num_series, values, frozen: As for `Additive`.
+        family, exposure, trials, input_dim, num_series, values, frozen: As for `Additive`.
     """
 
     def __init__(
@@ -151,11 +151,27 @@ class DynamicFactor(Additive, as_declared=True):
         *,
         order: int = 1,
         intercept: bool = True,
+        family: str | None = None,
+        exposure: bool = False,
+        trials: int | bool | None = None,
         input_dim: int = 0,
         num_series: int | None = None,
         values: Values | None = None,
         frozen: Values | None = None,
     ) -> None:
         parts: dict[str, Component] = {"factors": _Factors(obs_dim, factors, order)}
-        parts |= _regression(obs_dim, input_dim, intercept) | {"noise": Noise(obs_dim)}
-        super().__init__(parts, num_series=num_series, values=values, frozen=frozen)
+        amounts = int(exposure is True or trials is True)
+        parts |= _regression(
+            obs_dim, max(input_dim - amounts, 0) if amounts else input_dim, intercept
+        )
+        if family in (None, "gaussian"):
+            parts["noise"] = Noise(obs_dim)
+        super().__init__(
+            parts,
+            family=family,
+            exposure=exposure,
+            trials=trials,
+            num_series=num_series,
+            values=values,
+            frozen=frozen,
+        )

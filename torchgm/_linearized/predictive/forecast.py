@@ -16,13 +16,13 @@ from ..solver.mode_problem import ModeProblem
 from ..solver.rollouts import WindowedLaw
 from ..solver.stand_in import StandIn, blank
 from .mixture import Mixture
-from .tails import warn_of_overreach
+from .tails import mend
 
 
 def forecast(problem: ModeProblem, model: StandIn, horizon: int) -> Forecast:
     """`problem` ends in `horizon` missing steps, and `model` is its stand-in at the mode."""
+    model = mend(problem, model, last_only=True)
     linear, law = model.ssm.forecast(model.y[..., :-horizon, :], horizon), problem.observation
-    warn_of_overreach(model, last_only=True)
     observations: Gaussian
     if isinstance(law, GeneralizedLinear):
         signal = signal_law(law, linear.states, slice(-horizon, None))

@@ -13,7 +13,7 @@ from ..solver.mode_problem import ModeProblem
 from ..solver.stand_in import StandIn
 from .forecast import signal_law
 from .mixture import Mixture
-from .tails import warn_of_overreach
+from .tails import mend
 
 
 class Filled(NonGaussian):
@@ -35,8 +35,8 @@ class Filled(NonGaussian):
 def impute(problem: ModeProblem, model: StandIn) -> Gaussian:
     law, y = problem.observation, problem.y.to(problem.dtype)
     if not isinstance(law, GeneralizedLinear):
-        return Filled(cast(model.ssm.impute(model.y), problem.dtype), y)
-    warn_of_overreach(model)
+        return Filled(cast(model.blank(model.ssm.impute(model.y), 2), problem.dtype), y)
+    model = mend(problem, model)
     states = model.ssm.smooth(model.y)
     signal = signal_law(law, Gaussian(states.mean, states.cov_sqrt), slice(None))
-    return Filled(Mixture(law.family, signal, problem.y, problem.dtype), y)
+    return Filled(Mixture(law.family, model.blank(signal, 2), problem.y, problem.dtype), y)

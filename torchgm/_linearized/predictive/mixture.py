@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
 import torch
-from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch import distributions as D
 from torch.nn.functional import pad
@@ -15,7 +15,9 @@ from ..._algebra.arrays import row_norms
 from ..._algebra.conventions import takes_value
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
+from ..._algebra.seeded import Seeded
 from ..laws import Family
+from ..solver.variational import hermite
 
 _REACH = 6.5  # standard deviations of the signal that the grid covers
 _MOST_NODES = 1025
@@ -44,13 +46,6 @@ def _distribution_functions() -> dict[type, tuple[tuple[str, ...], Callable[...,
         D.Normal: (("loc", "scale"), lambda y, loc, scale: f.ndtr((y - loc) / scale)),
         D.StudentT: (("df", "loc", "scale"), lambda y, df, a, b: f.stdtr(df, (y - a) / b)),
     }
-
-
-@cache
-def hermite() -> list[tuple[float, float]]:
-    """Nodes and weights for a standard normal."""
-    nodes, weights = hermegauss(48)
-    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
 
 
 def centre_of(law: D.Distribution) -> str:
@@ -141,7 +136,8 @@ class Mixture(NonGaussian):
         discrete = self.is_discrete
 
         def below(y: Tensor) -> Tensor:
-            values = function((y.clamp(min=0) if discrete else y).cpu().numpy(), *parameters)
+            with np.errstate(invalid="ignore"):  # a law with no width has no rank
+                values = function((y.clamp(min=0) if discrete else y).cpu().numpy(), *parameters)
             mixed = torch.tensordot(weights, torch.from_numpy(values).to(weights), 1)
             return mixed * (y >= 0) if discrete else mixed
 
@@ -186,18 +182,22 @@ class Mixture(NonGaussian):
                 torch.where(above, low - width, high.where(under, low)),
                 torch.where(under, high + width, low.where(above, high)),
             )
-        for _ in range(100 if discrete else 30):
+        # Low quantiles of a skewed law lie orders of magnitude below its width.
+        positive = not discrete and getattr(self._probe.support, "lower_bound", None) == 0
+        if positive:
+            low = low.clamp(min=torch.finfo(low.dtype).tiny)
+        for _ in range(100 if discrete else 40 if positive else 30):
             if discrete and not (high - low > 1).any():
                 break
-            middle = ((low + high) / 2).floor() if discrete else (low + high) / 2
+            middle = low.sqrt() * high.sqrt() if positive else (low + high) / 2
+            middle = middle.floor() if discrete else middle
             reached = self._below(middle) >= level
             low, high = low.where(reached, middle), middle.where(reached, high)
         return high + 0.0  # no negative zero
 
     @cached_property
     def _sorted_draws(self) -> Tensor:
-        with torch.random.fork_rng():
-            torch.manual_seed(0)
+        with Seeded():
             return torch.cat([self._draws((_DRAWS // 40,)) for _ in range(40)]).sort(0).values
 
     def _draws(self, sample_shape: Sequence[int]) -> Tensor:

@@ -12,9 +12,10 @@ from ..._engines.chain import cast
 from ..laws import Family, GeneralizedLinear
 from ..solver.mode_problem import ModeProblem
 from ..solver.stand_in import StandIn
+from ..solver.variational import hermite
 from .forecast import signal_law
-from .mixture import Mixture, centre_of, hermite
-from .tails import warn_of_overreach
+from .mixture import Mixture, centre_of
+from .tails import mend
 
 _NODES = 129  # a residual needs few digits
 
@@ -48,7 +49,7 @@ class Response(NonGaussian):
 
 def signal(problem: ModeProblem, model: StandIn, moment: str) -> Gaussian:
     """The law of what is expected of each observation, over `[..., T]`, given all of `y`."""
-    warn_of_overreach(model)
+    model = mend(problem, model)
     posterior, law = model.ssm.smooth(model.y), problem.observation
     if isinstance(law, GeneralizedLinear):
         linear = signal_law(law, Gaussian(posterior.mean, posterior.cov_sqrt), slice(None))

@@ -64,11 +64,11 @@ class ManyChannels(FamilyTerm):
         values = self.observed(y)
         return values.lerp(values.mean(-2, keepdim=True), 0.5)
 
-    def expand(self, point: ExpansionPoint) -> Expansion:
+    def expand(self, point: ExpansionPoint, for_step: bool = False) -> Expansion:
         if point.sites is not None or point.path is None:
             return super().expand(point)
         states = point.path[..., 1:, :].contiguous()
-        return Collapsed(self, self.signal(states), states)
+        return Collapsed(self, self.signal(states), states, for_step)
 
 
 class Collapsed(Parabola):
@@ -77,10 +77,14 @@ class Collapsed(Parabola):
 
     Args:
         states: Those that give `signal`. Without them, only the stand-in's posterior is right.
+        for_step: Whether it only serves a step from the mode. That is zero whatever the curvature,
+            which then needs no gradient.
     """
 
-    def __init__(self, term: FamilyTerm, signal: Tensor, states: Tensor | None) -> None:
-        self._states = states
+    def __init__(
+        self, term: FamilyTerm, signal: Tensor, states: Tensor | None, for_step: bool = False
+    ) -> None:
+        self._states, self._for_step = states, for_step
         super().__init__(term, signal)
 
     def _stand_in(self) -> tuple[LinearGaussian, Tensor]:
@@ -104,9 +108,7 @@ class Collapsed(Parabola):
             gram, pull = gram.unflatten(-1, (n, n)), slope @ rows
         else:
             gram, pull = C.mT @ (weight[..., None] * C), matvec(C.mT, slope)
-        if self._states is not None and not self._states.requires_grad:
-            gram = gram.detach()  # of a step from the mode, which is zero whatever the curvature
-        A, u, weak = _Factored.apply(gram, pull)
+        A, u, weak = _Factored.apply(gram.detach() if self._for_step else gram, pull)
         if not weak.any():
             return A, u
         A, u = pad(A, (0, 0, 0, 1)), pad(u, (0, 1))

@@ -9,7 +9,7 @@ from .fixed_point import Anderson
 _SMALL = 0.3  # from here down, steps are accelerated and not searched along
 _PATIENCE = 4  # passes without progress that show a step to be rounding error
 _WIDEST_KINK = 1.0  # a step beyond which the two tangents disagree too much to stand in
-_STUCK = 6  # passes in which the step does not halve, after which each reversal halves the pace
+_STUCK = 6  # passes in which the step does not halve, after which each reversal halves it
 _REVERSALS = 7  # of those, after which the point has been bisected onto a kink
 
 
@@ -54,25 +54,26 @@ class Convergence:
             improved = self._improved(x, target, residual, size, large, back)
             if braked.any():
                 self._history.forget(braked)
-                slowed = x.lerp(target, 0.5 ** self._reversals[..., None].to(x))
+                pace = (self._mark / size / 2**self._reversals).clamp(max=1)
+                slowed = x.lerp(target, pace[..., None])
                 improved = slowed.where(braked[..., None], improved)
                 self.kinked = self.kinked | (moving & (self._reversals > _REVERSALS))
-            target = improved
+            # A line search would stop short of a kink each time, and never show it.
+            target, large = improved, large & ~((self._stuck >= _STUCK) & (size < _WIDEST_KINK))
         self.iterations, self.newton = self.iterations + moving, newton
         self.running = moving & ~self._converged(size) & ~self.kinked
         return target if moving.all() else target.where(moving[..., None], x), moving & large
 
     def _brake(self, size: Tensor, back: Tensor) -> Tensor:
-        """Kesten's rule. A smooth map stops reversing once the pace is slow enough."""
+        """Bisect where steps stay as they were and reverse. A smooth map's would then shrink."""
         if self._kinks:
-            progress = size < self._mark / torch.where(self._reversals > 0, 8, 2)
-            self._mark, self._straight = (
-                size.where(progress, self._mark),
-                ~back * (self._straight + 1),
-            )
+            braked, swing = self._reversals > 0, size.maximum(self._last)
+            progress = torch.where(braked, back & (swing < self._mark / 8), size < self._mark / 2)
+            self._straight = ~back * (self._straight + 1)
             self._stuck = (self._stuck + 1) * ~(progress | (self._straight > 2 * _STUCK))
             near = (self._stuck >= _STUCK) & (size < _WIDEST_KINK)
             self._reversals = (self._reversals + back) * near
+            self._mark = swing.where(back & near & ~braked, size.where(progress, self._mark))
         return self._reversals > 0
 
     def _improved(

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Binomial, Distribution, NegativeBinomial, Poisson
+from torch.distributions import Binomial, Distribution, Gamma, NegativeBinomial, Poisson
 from torch.nn.functional import logsigmoid
 from torch.overrides import TorchFunctionMode
 
@@ -44,10 +44,13 @@ def _compact(x: Tensor) -> Tensor:
 
 
 class Observed:
-    """Data `y`, with no gaps, whose log-density is wanted under one law after another."""
+    """Data `y`, with no gaps, whose log-density is wanted under one law after another.
 
-    def __init__(self, y: Tensor) -> None:
-        self.y = y
+    `filled` marks where there were gaps. The result there means nothing.
+    """
+
+    def __init__(self, y: Tensor, filled: Tensor | None = None) -> None:
+        self.y, self._filled = y, filled
 
     def log_density(self, law: Distribution) -> Tensor:
         """Of each entry."""
@@ -63,6 +66,8 @@ class Observed:
             rest, logits = law.total_count - y, law.logits
             ways = (law.total_count + 1).lgamma() - (rest + 1).lgamma() - (y + 1).lgamma()
             return y * logsigmoid(logits) + rest * logsigmoid(-logits) + ways
+        if type(law) is Gamma and self._filled is not None:  # of no exposure, its rate is infinite
+            law = Gamma(law.concentration, law.rate.masked_fill(self._filled, 1), False)
         return unchecked(law.log_prob, y)
 
     def poisson(self, rate: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class FamilyTerm(Term):
         self.law, self.y, self.missing = law, y, y.isnan()
         self.has_gaps = bool(self.missing.any())
         self.filled = _within_support(probe, y, self.missing)
-        self._data = Observed(self.filled)
+        self._data = Observed(self.filled, self.missing if self.has_gaps else None)
         self._typical: Tensor | None = None
         self.discrete = bool(getattr(_support(probe), "is_discrete", False))
         self.log_link = type(probe) is Poisson and is_exponential(self._rate, y)
@@ -126,7 +126,7 @@ class Parabola(Expansion):
 
     def __init__(self, term: FamilyTerm, signal: Tensor) -> None:
         self.term, self.signal, self._mode = term, signal, GradMode()
-        self._value, slope, curvature = term.derivatives(signal)
+        self._value, slope, curvature = self._derivatives()
         self.slope = term.observed(slope)
         typical, curvature = term.typical_curvature(curvature), term.observed(curvature, 1.0)
         self.weight = self._floored(curvature, typical)
@@ -135,6 +135,9 @@ class Parabola(Expansion):
         check = curvature.amin((-2, -1)).log() if term.log_link else total(self.value.detach())
         self.sound = (total(y.detach()) + check).isfinite()
         super().__init__(Tangent(law), self._with_gaps(y))
+
+    def _derivatives(self) -> tuple[Callable[[], Tensor], Tensor, Tensor]:
+        return self.term.derivatives(self.signal)
 
     @cached_property
     def value(self) -> Tensor:
@@ -148,7 +151,8 @@ class Parabola(Expansion):
         slope, share = self.slope.detach(), torch.finfo(curvature.dtype).eps ** 0.5
         if slope.numel() and curvature.amin() > share * max(map(abs, slope.aminmax())) ** 2 + 1e-10:
             return curvature
-        floor = (share * slope.square()).minimum(typical / 10) + 1e-10 * typical.clamp(max=1)
+        floor = (share * slope.square()).minimum(typical.clamp(min=1))  # vast counts, far off
+        floor += 1e-10 * typical.clamp(max=1)
         self.newton = not (curvature.detach() < -floor).any()
         return torch.maximum(curvature, floor)
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..._algebra.errors import NumericalError
 from ..._algebra.gaussian import Gaussian
-from ..._engines.diagnosis import series_are_watched, undetermined_allowed, warn
+from ..._engines.diagnosis import series_are_watched, undetermined_allowed
 from ..._inference.posterior import Posterior
-from ..laws import ApproximationWarning
 from . import unrolled_passes
 from .collapse import Collapsed, ManyChannels
 from .convergence import Convergence
@@ -19,7 +18,7 @@ from .fixed_point import VJP, by_autograd, follow, name_series
 from .line_search import advance
 from .points import ExpansionPoint
 from .stand_in import StandIn
-from .terms import GaussianTerm, Term
+from .terms import Expansion, GaussianTerm, Term
 
 _POOR_FIT = 1.5  # times the noise's variance, in the mean squared residual
 _BAD_START = ". Check the parameters of its family or functions, or give a start in their domain"
@@ -30,8 +29,9 @@ _RUNAWAY = (
     "Linearized may need more max_iterations"
 )
 _TOO_CURVED = (
-    ". Raise max_iterations, or give a better start. If that fails, a function is random, or "
-    "bends too much within the posterior's spread for a tangent to stand in for it"
+    ". If an output is an angle, give NonlinearGaussian its period=. Otherwise raise "
+    "max_iterations, or give a better start. If that fails, a function is random, or bends too "
+    'much for a tangent to stand in for it: try method="extended" or "particles"'
 )
 
 
@@ -49,6 +49,7 @@ class ModeSearch:
     """
 
     _unrolled = False  # whether the unrolled programs suit the model
+    advice = ""  # for a series that has no mode
 
     def __init__(
         self,
@@ -67,7 +68,10 @@ class ModeSearch:
         self.iterations = torch.zeros(batch, dtype=torch.long, device=initial.mean.device)
 
     def stand_in(self, point: ExpansionPoint) -> StandIn:
-        sides = self.transition.expand(point), self.observation.expand(point)
+        return self._with(point, self.observation.expand(point))
+
+    def _with(self, point: ExpansionPoint, observation: Expansion) -> StandIn:
+        sides = self.transition.expand(point), observation
         return StandIn(self.initial, *sides, self.engine, self.prior_on)
 
     def solve(
@@ -77,15 +81,17 @@ class ModeSearch:
         tolerance: float,
         most: int,
         tracked: bool,
+        alone: bool = False,
     ) -> StandIn:
         """The stand-in at the fixed point. If `tracked`, gradients follow that point.
 
         Args:
             other: Gives a second path to start from, should the first lead to a poor fit.
+            alone: Whether series that fail are marked as lost even where that would be an error.
         """
         if not self.batch.numel() or (start.path is None and start.sites is None):
             return self.stand_in(start)
-        advice = _RUNAWAY if start.path is None else _TOO_CURVED
+        self.advice = _RUNAWAY if start.path is None else _TOO_CURVED
         with undetermined_allowed(), torch.no_grad():
             model = self._first_stand_in(start)
             first = self._like.pack(self.batch)
@@ -94,8 +100,8 @@ class ModeSearch:
                 before = self._second_try(before, convergence, other, most)
         self.iterations, lost = convergence.iterations, convergence.running | convergence.lost
         before = before.where(~lost[..., None], first) if lost.any() else before
-        if ends_batch(lost):
-            self._require(~lost, f"no mode was found in {most} iterations", advice)
+        if ends_batch(lost) and not alone:
+            self._require(~lost, f"no mode was found in {most} iterations", self.advice)
         # Newton's map is flat at its fixed point, so one pass has the whole gradient.
         implicit = tracked and not convergence.newton
         with undetermined_allowed(), torch.set_grad_enabled(tracked):
@@ -108,8 +114,6 @@ class ModeSearch:
             if not lost.any():
                 return self._stand_in_at(after)
             model = self._stand_in_at(after.where(~lost[..., None], first))
-        message = f"no mode was found{name_series(lost)}, whose results are NaN{advice}"
-        warn(message, ApproximationWarning)
         model.lost = lost
         return model
 
@@ -123,8 +127,7 @@ class ModeSearch:
         term, path = self.observation, point.path
         if isinstance(term, ManyChannels) and point.sites is not None:
             if path is None:
-                sides = self.transition.expand(point), Collapsed(term, point.sites, None)
-                model = StandIn(self.initial, *sides, self.engine, self.prior_on)
+                model = self._with(point, Collapsed(term, point.sites, None))
                 path = model.path(model.smooth()) if model.sound.all() else None
             self._like = ExpansionPoint(path, None)
             if path is not None and (model := self.stand_in(self._like)).sound.all():
@@ -143,7 +146,12 @@ class ModeSearch:
                 return ExpansionPoint(found[0], None).pack(self.batch), unrolled_passes.derivative(
                     model
                 )
-        after = self._pass(self._stand_in_at(x.requires_grad_(implicit)))[0]
+        point = self._like.unpack(x.requires_grad_(implicit))
+        if isinstance(term := self.observation, ManyChannels):
+            model = self._with(point, term.expand(point, for_step=not implicit))
+        else:
+            model = self.stand_in(point)
+        after = self._pass(model)[0]
         return after, by_autograd(after, x)
 
     def _iterate(
@@ -218,7 +226,7 @@ class ModeSearch:
             sites = cast(FamilyTerm, term).sites_on(path[..., 1:, :]) if sited else None
             return ExpansionPoint(path if has_path else None, sites).pack(self.batch), variance
         only_signal = not (has_path or torch.is_grad_enabled() or model.y.is_inference())
-        if only_signal and isinstance(side, Parabola):
+        if only_signal and isinstance(side, Parabola) and not term.needs_posterior:
             # It follows from the likelihood's gradient in the data, which writes no states.
             return ExpansionPoint(None, side.sites_from(model.score())).pack(self.batch), None
         posterior = model.smooth()
