@@ -121,10 +121,26 @@ def scaling() -> None:
             print(*case, "{:.1f} ms, {:.0f} MB".format(*process.submit(_measured, *case).result()))
 
 
+def dense(read: Callable[..., Tensor], fullgraph: bool) -> Job:
+    """A `GaussMarkov` of 64 series, 200 steps and 8 states, with noise from an encoder."""
+    torch.manual_seed(0)
+    unit, y = torch.eye(8), torch.randn(64, 200, 4)
+    inputs = [x.requires_grad_() for x in (0.9 * unit, torch.rand_like(y) + 0.5)]
+
+    def loss(Phi: Tensor, std: Tensor) -> Tensor:
+        laws = gm.LinearGaussian(Phi, unit), gm.LinearGaussian.diagonal(unit[:4], std)
+        return read(gm.GaussMarkov(gm.Gaussian(unit[0], unit), *laws, on_error="nan"), y).sum()
+
+    forward = torch.compile(loss, fullgraph=True) if fullgraph else loss
+    return lambda: torch.autograd.grad(forward(*inputs), inputs)
+
+
 def compiled() -> None:
-    for size in SIZES:
-        eager, graph = milliseconds(job("layer", size), job("fullgraph", size), turns=9)
-        print(f"{size}: eager {eager:.1f} ms, fullgraph {graph:.1f}")
+    pairs = {str(size): [job(kind, size) for kind in ("layer", "fullgraph")] for size in SIZES}
+    reads = {"log_prob": gm.GaussMarkov.log_prob, "smooth": lambda ssm, y: ssm.smooth(y).mean}
+    pairs |= {name: [dense(read, x) for x in (False, True)] for name, read in reads.items()}
+    for name, jobs in pairs.items():
+        print(name, "eager {:.1f} ms, fullgraph {:.1f}".format(*milliseconds(*jobs, turns=15)))
 
 
 def irregular(B: int, n: int) -> Job:

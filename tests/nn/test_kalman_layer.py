@@ -225,7 +225,7 @@ def test_the_scan_is_shallow_and_reads_nothing(smooth):
 class Network(torch.nn.Module):
     def __init__(self, engine="auto"):
         super().__init__()
-        self.layer = trained(4, 2, engine=engine)
+        self.layer = trained(4, 2 if engine == "auto" else 1, engine=engine)
 
     def forward(self, y, w):
         out = self.layer(y, w, y.sigmoid())

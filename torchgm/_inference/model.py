@@ -268,7 +268,7 @@ class GaussMarkov(Distribution):
             found.log_likelihood = found.log_likelihood + rest.sum(-1)
             return found
         if problem := self._traced(y := self._masked(y, mask)):
-            return cast(Posterior, traced.TracedPosterior(problem, self))
+            return cast(Posterior, traced.TracedPosterior(problem, self, "smooth"))
         options = self.prior_on == "x1", method == "two-filter", self
         return self._answer(lambda y: unread.posterior(self._snapshot(y), *options), y)
 
@@ -280,7 +280,7 @@ class GaussMarkov(Distribution):
             found.log_likelihoods = found.log_likelihoods + rest
             return found
         if problem := self._traced(y := self._masked(y, mask)):
-            return cast(Filter, traced.TracedFilter(problem, self))
+            return cast(Filter, traced.TracedFilter(problem, self, "filter"))
         return self._answer(lambda y: Filter(self._snapshot(y)), y)
 
     @as_written

@@ -56,13 +56,12 @@ def _forward(tensors: list[Tensor], call: str, names: str) -> list[Tensor]:
 def _backward(
     tensors: list[Tensor], by: list[Tensor], wanted: list[int], call: str, names: str
 ) -> list[Tensor]:
-    """Runs the forward pass again, for the fields that the loss has read."""
-    read = [i for i, x in enumerate(by) if not x.is_cpu or x.count_nonzero()] or [0]
+    """Runs the forward pass again."""
     with torch.inference_mode(False), torch.enable_grad():  # an operator runs below autograd
         tensors = [x.detach().requires_grad_(i in wanted) for i, x in enumerate(tensors)]
         inputs = [tensors[i] for i in wanted]
-        found = zip(_compute(tensors, call, [names.split()[i] for i in read]), read, strict=True)
-        pairs = [(x, by[i]) for x, i in found if x.requires_grad] or [(inputs[0], 0 * inputs[0])]
+        found = zip(_compute(tensors, call, names.split()), by, strict=True)
+        pairs = [pair for pair in found if pair[0].requires_grad] or [(inputs[0], 0 * inputs[0])]
         results, weights = zip(*pairs, strict=True)
         gradients = torch.autograd.grad(results, inputs, weights, materialize_grads=True)
     return [x.detach().clone(memory_format=torch.contiguous_format) for x in gradients]
@@ -101,23 +100,21 @@ def fields(problem: Problem, model: Any, method: str, names: str) -> list[Tensor
 
 
 class _Result:
-    """What a trace has of a result. Each field but the first three runs the recursion again."""
+    """What a trace has of a result. Each field that is read runs the recursion."""
 
-    def __init__(self, problem: Problem, model: Prior, method: str, terms: str) -> None:
-        self._problem, self._model, self._method = problem, model, method
-        self.mean, self.variance, values = fields(problem, model, method, f"mean variance {terms}")
-        setattr(self, terms, values)
+    def __init__(self, problem: Problem, model: Prior, method: str) -> None:
+        self._problem = Problem._make([x if x is None else x.clone() for x in problem])
+        self._model, self._method = model, method
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in _AXES:
-            raise AttributeError(f"the result of {self._method} has no {name} in a trace")
-        return fields(self._problem, self._model, self._method, name)[0]
+            raise AttributeError(f"in a trace, a result has its moments but no {name}")
+        (found,) = fields(self._problem, self._model, self._method, name)
+        setattr(self, name, found)
+        return found
 
 
 class TracedFilter(_Result):
-    def __init__(self, problem: Problem, model: Prior) -> None:
-        super().__init__(problem, model, "filter", "log_likelihoods")
-
     @property
     def log_likelihood(self) -> Tensor:
         return self.log_likelihoods.sum(-1)
@@ -128,9 +125,6 @@ class TracedFilter(_Result):
 
 
 class TracedPosterior(_Result):
-    def __init__(self, problem: Problem, model: Prior) -> None:
-        super().__init__(problem, model, "smooth", "log_likelihood")
-
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         request = Request(self._problem, self.mean.shape[:-2], "")
         problem = perturbed(request, math.prod(sample_shape)).problem
