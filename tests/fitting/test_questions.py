@@ -175,8 +175,8 @@ def test_totals_and_imputed_values_are_the_oracles(rng, name):
     assert_allclose(found[["mean", "std"]].T, [law.y_mean[30:].sum(0), std], 1e-7)
     assert_allclose(found["q0.9"], law.y_mean[30:].sum(0) + stats.norm.ppf(0.9) * std, 1e-7)
     found, variance = fit.impute(), oracle.per_step(law.y_cov).diagonal(0, 1, 2)
-    assert_allclose(found["mean"], law.y_mean[:30].ravel(), atol=1e-8)
-    assert_allclose(found["std"] ** 2, variance[:30].ravel(), atol=1e-8)
+    assert_allclose(found["mean"], law.y_mean[: len(table)].ravel(), atol=1e-8)
+    assert_allclose(found["std"] ** 2, variance[: len(table)].ravel(), atol=1e-8)
 
 
 def test_a_total_on_the_log_scale_has_the_moments_of_a_sum_of_lognormals(rng):

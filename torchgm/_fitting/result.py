@@ -249,12 +249,13 @@ class Fit:
 
     def impute(self, *, quantiles: Sequence[float] = _BAND) -> pd.DataFrame:
         """As `smooth`, but the law of each missing value itself, noise included."""
+        panel = tables.with_last_blanks(self._panel)
         with self._asked("impute", "signal"):
-            laws = tables.signal(self._report.model, self._panel, quantiles, "impute")
+            laws = tables.signal(self._report.model, panel, quantiles, "impute")
         self._warn_of_smoothing()
-        y, columns = self._panel.values, self._learned(laws).items()
+        y, columns = panel.values, self._learned(laws).items()
         filled = {name: x.where(y.isnan(), y * (name != "std")) for name, x in columns}
-        return self._panel.table({"observed": y} | filled)
+        return panel.table({"observed": y} | filled)
 
     def impact(
         self, data: Any, *, quantiles: Sequence[float] = _BAND, **options: Any

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,14 @@ def signal(
         return describe(getattr(s.model, method)(s.y, inputs=s.inputs, dt=s.dt), quantiles)
 
     return in_parts(model, panel, chunks(model, panel), compute, panel.values.shape[1])
+
+
+def with_last_blanks(panel: Panel) -> Panel:
+    """With the rows that the user gave after each series' last value, as far as inputs go."""
+    tracks = tuple(replace(x, length=min(len(x.times), len(x.inputs))) for x in panel.tracks)
+    more = max(x.length for x in tracks) - panel.values.shape[1]
+    values = torch.nn.functional.pad(panel.values, (0, 0, 0, more), value=torch.nan)
+    return replace(panel, values=values, tracks=tracks)
 
 
 def components(
