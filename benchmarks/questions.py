@@ -91,13 +91,13 @@ def controlled(rng, count, steps, drift):
 
 def impact(rng, count=500):
     for before, after in (70, 30), (300, 60):
-        for drift in 0, 0.1, 0.3:
+        for trend, drift in (None, 0), ("level", 0), ("level", 0.1), ("level", 0.3):
             table = controlled(rng, count, before + after, drift)
             past = table[table.t < before]
-            fit = fit_each(past, Structural, "level", input_dim=1, inputs="control")
+            fit = fit_each(past, Structural, trend, input_dim=1, inputs="control")
             last = fit.impact(table).groupby("id").tail(1)
             wrong = 1 - ((last["total_q0.025"] <= 0) & (last["total_q0.975"] >= 0)).mean()
-            print(f"{before} + {after} steps, the level's std {drift}: {wrong:.1%} exclude zero")
+            print(f"{before} + {after} steps, {trend=}, {drift=}: {wrong:.1%} exclude zero")
 
 
 def impulses(rng, count=200, steps=200):
