@@ -89,7 +89,7 @@ def controlled(rng, count, steps, drift):
     return long(y=y, control=control)
 
 
-def impact(rng, count=500):
+def impact(rng, count=2000):
     for before, after in (70, 30), (300, 60):
         for trend, drift in (None, 0), ("level", 0), ("level", 0.1), ("level", 0.3):
             table = controlled(rng, count, before + after, drift)

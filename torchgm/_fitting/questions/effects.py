@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgm._algebra.arrays import cat
 from torchgm._algebra.predictive import Unsupported
 from torchgm._engines.diagnosis import undetermined_allowed
-from torchgm._fitting.abilities import name_of, unwrapped
+from torchgm._fitting.abilities import unwrapped
 from torchgm._fitting.report import Report
 from torchgm._fitting.uncertainty import NOTES
 from torchgm._reports import tables
@@ -69,8 +69,8 @@ def _coefficients(report: Report, count: int, errors: bool) -> list[Tensor]:
     keys = [key for key in estimates if key.rpartition(".")[2] == "coefficients"]
     if len(keys) != 1 or estimates[keys[0]].numel() != np.prod(shape):
         raise Unsupported(
-            f'this {name_of(report.model)} has no one parameter called "coefficients" with a '
-            "number for each input. Where they drift or act through states, see components()"
+            'it has no "coefficients" with one number for each input. Where they drift, switch or '
+            "act through states, see components() or parameters"
         )
     x = estimates[keys[0]]
     rest = [x * torch.nan, torch.zeros_like(x, dtype=torch.long)]

@@ -53,8 +53,8 @@ def _regressors(sample: Sample) -> Regressors:
     ssm, z, _ = on_scale(*sample)
     if not isinstance(ssm, GaussMarkov):
         raise Unsupported(
-            "it needs a linear Gaussian model, such as Structural with log=True in place of a "
-            "family. In this one, large residuals() mark the surprises"
+            "it needs a linear Gaussian model, such as Structural (for counts, with log=True). "
+            "In this one, large residuals() mark the surprises"
         )
     return Regressors(
         ssm, z, torch.ones_like(z[..., :1]) if sample.dt is None else sample.dt[..., None]

@@ -95,25 +95,21 @@ def _exact_variance(past: Sample, ahead: Forecast, counts: Tensor) -> Tensor | N
     if not isinstance(ssm, GaussMarkov):
         return None
 
-    def by_step(matrix: Tensor) -> Sequence[Tensor]:
+    def by_step(matrix: Tensor) -> Tensor:
         matrix = matrix.reshape((1, 1, *matrix.shape)[-4:])[:, -horizon:].to(counts)
-        return matrix.expand(-1, horizon, -1, -1).unbind(1)
+        return matrix.expand(-1, horizon, -1, -1)
 
-    laws = ssm.transition, ssm.observation
-    steps = zip(*(by_step(x) for law in laws for x in (law.matrix, law.noise_sqrt)), strict=True)
-    first = ahead.states.cov_sqrt[..., 0, :, :].to(counts)
-    if first.shape[-2] != ssm.transition.matrix.shape[-1]:
+    see, root = ssm.observation, ahead.states.cov_sqrt.to(counts)
+    Phi, C, R_sqrt = map(by_step, (ssm.transition.matrix, see.matrix, see.noise_sqrt))
+    if root.shape[-2] != C.shape[-1]:
         return None
-    # `cross` is the covariance of the sum so far with the state.
-    cov, cross, own, mixed = first @ first.mT, torch.zeros(()).to(counts), [], []
-    for t, (Phi, Q_sqrt, C, R_sqrt) in enumerate(steps):
-        if t:
-            cov, cross = Phi @ cov @ Phi.mT + Q_sqrt @ Q_sqrt.mT, cross @ Phi.mT
-        seen = (C @ cov).expand(len(counts), -1, -1)
-        own.append((seen * C).sum(-1) + R_sqrt.square().sum(-1))
-        mixed.append((cross * C).expand_as(seen).sum(-1))
-        cross = cross + counts[:, t, :, None] * seen
-    variance = torch.stack(own, 1)
+    seen = C @ root @ root.mT
+    variance = (seen * C).sum(-1) + R_sqrt.square().sum(-1)
     if not torch.allclose(variance, ahead.observations.variance.to(counts), rtol=1e-3, atol=0):
         return None  # the model has a `forecast` of its own
-    return (counts * (counts * variance + 2 * torch.stack(mixed, 1))).cumsum(1).clamp(min=0)
+    added = (counts[..., None] * seen).unbind(1)
+    cross = [torch.zeros_like(added[0])]  # the covariance of the sum before a step with its state
+    for last, step in zip(added[:-1], Phi.mT.unbind(1)[1:], strict=True):
+        cross.append((cross[-1] + last) @ step)
+    mixed = (torch.stack(cross, 1) * C).sum(-1)
+    return (counts * (counts * variance + 2 * mixed)).cumsum(1).clamp(min=0)
