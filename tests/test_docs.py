@@ -36,6 +36,14 @@ def test_fitting():
     assert names["fit"].converged and names["fits"].converged and len(names["ahead"]) == 12
 
 
+def test_questions(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    run("docs/questions.md")
+    text, printed = (ROOT / "docs/questions.md").read_text("utf-8"), capsys.readouterr().out
+    shown = " ".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
+    assert printed.split() == shown.split()
+
+
 def test_auto():
     names = run("docs/auto.md")
     assert len(names["ahead"]) == 12 and names["fit"].series.leader.item().startswith("log_")

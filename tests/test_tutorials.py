@@ -87,6 +87,8 @@ def test_recipes():
     assert page.draws["noise"].mean() == pytest.approx(0.5, abs=0.08)
     assert page.replicas.shape == (100, 200, 2)
     assert page.ours == pytest.approx(page.result.llf, abs=1e-6)
+    assert page.nowcast["q0.025"].item() < page.gdp.iloc[-1] < page.nowcast["q0.975"].item()
+    assert page.nowcast["std"].item() < 0.7 * page.gdp.std()
     assert page.encoder.weight.grad.any()
 
     r = page.result.filter_results  # the same model, in the fields of dynamax
