@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -31,12 +31,6 @@ class NonlinearGaussian:
     """
 
     __slots__ = ("function", "noise_sqrt", "period")
-    period: tuple[float | None, ...] | None
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        law = super().__new__(cls)
-        law.period = None  # also in a pickle from before there were periods
-        return law
 
     def __init__(
         self,
@@ -49,10 +43,13 @@ class NonlinearGaussian:
         if not callable(noise_sqrt):
             expect_axes("noise_sqrt", noise_sqrt, "d", "k")
         self.function, self.noise_sqrt = function, noise_sqrt
-        if period is not None:
-            self.period = _periods(period)
-            if not callable(noise_sqrt):
-                expect_periods(self, noise_sqrt.shape[-2])
+        self.period = None if period is None else _periods(period)
+        if not callable(noise_sqrt):
+            expect_periods(self, noise_sqrt.shape[-2])
+
+    def __setstate__(self, state: tuple[dict[str, Any] | None, dict[str, Any]]) -> None:
+        for name, value in ({"period": None} | (state[0] or {}) | state[1]).items():
+            setattr(self, name, value)  # an older pickle has no period
 
     def __repr__(self) -> str:
         noise = self.noise_sqrt
