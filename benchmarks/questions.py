@@ -1,8 +1,9 @@
 """How often a fit's answers are right, on simulated series whose parameters are fitted.
 
-python benchmarks/questions.py [outliers totals auto impact impulses speed]
+python benchmarks/questions.py [outliers totals auto impact impact_on_counts impulses speed]
 """
 
+import re
 import sys
 import time
 import warnings
@@ -89,15 +90,29 @@ def controlled(rng, count, steps, drift):
     return long(y=y, control=control)
 
 
+def report_impact(name, fit, table):
+    last = fit.impact(table).groupby("id").tail(1)
+    inside = (last["total_q0.025"] <= 0) & (last["total_q0.975"] >= 0)
+    print(f"{name}: {1 - inside.mean():.1%} exclude zero")
+
+
 def impact(rng, count=2000):
     for before, after in (70, 30), (300, 60):
         for trend, drift in (None, 0), ("level", 0), ("level", 0.1), ("level", 0.3):
             table = controlled(rng, count, before + after, drift)
             past = table[table.t < before]
             fit = fit_each(past, Structural, trend, input_dim=1, inputs="control")
-            last = fit.impact(table).groupby("id").tail(1)
-            wrong = 1 - ((last["total_q0.025"] <= 0) & (last["total_q0.975"] >= 0)).mean()
-            print(f"{before} + {after} steps, {trend=}, {drift=}: {wrong:.1%} exclude zero")
+            report_impact(f"{before} + {after} steps, {trend=}, {drift=}", fit, table)
+
+
+def impact_on_counts(rng, count=200):
+    control = rng.normal(0, 0.3, (count, 120))
+    table = long(
+        y=rng.poisson(np.exp(3 + control + walk(rng, control.shape, 0.04))), control=control
+    )
+    options = {"input_dim": 1, "inputs": "control", "family": "poisson"}
+    fit = fit_each(table[table.t < 100], Structural, "level", **options)
+    report_impact("100 + 20 counts", fit, table)
 
 
 def impulses(rng, count=200, steps=200):
@@ -137,5 +152,5 @@ def speed(rng):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gm.ConvergenceWarning)
-    for job in sys.argv[1:] or ["outliers", "totals", "auto", "impact", "impulses", "speed"]:
+    for job in sys.argv[1:] or re.search(r"\[(.*)\]", __doc__)[1].split():
         globals()[job](np.random.default_rng(0))

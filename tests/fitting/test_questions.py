@@ -269,6 +269,15 @@ def test_a_factors_responses_are_those_of_statsmodels(rng):
     assert_allclose(fit.plot_impulse_responses(4).axes[2].lines[1].get_ydata(), wanted[:, 2])
 
 
+def test_a_factor_of_counts_moves_their_log_means(rng):
+    y = rng.poisson(np.exp(2 + np.sin(np.arange(40))[:, None] * [0.5, 0.3]))
+    fit = gm.fit(nn.DynamicFactor(2, family="poisson"), y)
+    loadings, ar = (fit.parameters[f"factors.{name}"] for name in ("loadings", "ar"))
+    assert_allclose(
+        fit.impulse_responses(2).estimate, (loadings * ar[0] ** torch.arange(3)).ravel()
+    )
+
+
 class Roots(nn.Structural):
     """Its `distribution` is that of the data's square roots."""
 

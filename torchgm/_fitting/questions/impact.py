@@ -1,6 +1,7 @@
 """What happened after an intervention, against what a model fitted before it expected."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,9 +17,12 @@ from torchgm._fitting.questions.effects import percent_name
 from torchgm._fitting.questions.parameters import error_axes, moved, plausible
 from torchgm._fitting.questions.totals import totals
 from torchgm._fitting.report import Report
+from torchgm._inference.model import GaussMarkov
 from torchgm._reports import tables
 from torchgm._reports.tables import Columns, quantile_name
-from torchgm.nn._base import StateSpaceModel
+from torchgm.nn._base import StateSpaceModel, on_scale
+
+_PATHS, _JITTER = 4000, 0.06  # for each move, and what chance then adds to the log of a spread
 
 
 class Impact(NamedTuple):
@@ -61,9 +65,13 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
     ratios = percent_name(report.model) is not None
     moves = plausible(report.sample, axes[axes.flatten(1).any(1)])
     moves = torch.cat([0 * moves[:1], moves])
-    around = [laws(model, [], most_paths=4000) for model in moved(report.model, moves)]
+    around = [laws(model, [], most_paths=_PATHS) for model in moved(report.model, moves)]
+    # Draws of counts or regimes do not move smoothly with the parameters.
+    jitter = _JITTER
+    with suppress(NotImplementedError):
+        jitter *= not isinstance(on_scale(*report.sample)[0], GaussMarkov)
     expected, summed = (
-        _widened(law, [x[k] for x in around] or [law], mirrored, known, ratios)
+        _widened(law, [x[k] for x in around] or [law], mirrored, known, ratios, k * jitter)
         for k, law in enumerate(laws(report.model, mirrored))
     )
 
@@ -85,7 +93,12 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
 
 
 def _widened(
-    law: Columns, around: list[Columns], quantiles: Sequence[float], known: Tensor, ratios: bool
+    law: Columns,
+    around: list[Columns],
+    quantiles: Sequence[float],
+    known: Tensor,
+    ratios: bool,
+    jitter: float,
 ) -> Columns:
     """`law`, with the parameters' errors. `around` has it as it is, up each axis, and then down.
 
@@ -98,7 +111,8 @@ def _widened(
     shifts = ((means[1:] - means[0]) / stds[0]).nan_to_num(0, 0, 0)
     logs = (stds[1:] / stds[0]).log().nan_to_num(0, 0, 0)
     up, down = logs.unflatten(0, (2, len(logs) // 2))
-    wider = (logs.sum(0).exp() + shifts.square().sum(0) / 2).sqrt()
+    bends = (up + down).where((up + down).abs() > jitter, 0)
+    wider = (bends.sum(0).exp() + shifts.square().sum(0) / 2).sqrt()
     wider, doubt = wider.where(known[:, None, None], torch.nan), (up - down).square().sum(0) / 4
     found = {"mean": (mean := law["mean"])}
     for level, z in zip(quantiles, tables.normal_scores(quantiles), strict=True):

@@ -1,6 +1,7 @@
 """How each column answers a shock to each state that takes noise."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import torch
@@ -15,6 +16,7 @@ from torchgm._fitting.report import Report
 from torchgm._inference.model import GaussMarkov
 from torchgm._reports import tables
 from torchgm.nn._base import on_scale
+from torchgm.nn._families import Family
 from torchgm.nn._matrices import cholesky
 
 _DRAWS = 400  # of the parameters
@@ -26,9 +28,10 @@ def impulse_responses(
 ) -> pd.DataFrame:
     tables.normal_scores(quantiles)
     model, columns = report.model, list(report.panel.columns)
-    ssm = on_scale(*report.sample)[0] if report.abilities.has_likelihood else None
-    if not isinstance(ssm, GaussMarkov) or model.obs_dim == 1 or model.continuous_time:
-        raise Unsupported("it needs a Gaussian model of several columns: a VAR or a DynamicFactor")
+    ssm: Any = on_scale(*report.sample)[0] if report.abilities.has_likelihood else None
+    linear = isinstance(ssm, GaussMarkov) or isinstance(getattr(model, "family", None), Family)
+    if not linear or model.obs_dim == 1 or model.continuous_time:
+        raise Unsupported("it needs one linear law of several columns: a VAR or a DynamicFactor")
     shocked = ssm.transition.noise_sqrt.ne(0).any(-1)
     shocked = shocked.reshape(-1, shocked.shape[-1]).any(0).nonzero()[:, 0]
 
