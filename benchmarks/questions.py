@@ -1,6 +1,6 @@
 """How often a fit's answers are right, on simulated series whose parameters are fitted.
 
-python benchmarks/questions.py [outliers totals auto impact impact_on_counts impulses speed]
+python benchmarks/questions.py [outliers totals regimes auto impact impact_on_counts impulses speed]
 """
 
 import re
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import torchgm as gm
-from torchgm.nn import VAR, DynamicFactor, Structural
+from torchgm.nn import VAR, DynamicFactor, MarkovSwitching, Structural
 
 
 def walk(rng, size, std):
@@ -68,6 +68,12 @@ def totals(rng, count=400):
         options = {"log": True} if name == "log" else {"family": name}
         fit = fit_each(long(y=y[:, :-12]), Structural, "level", period=12, harmonics=1, **options)
         report_total(name, fit, y)
+
+
+def regimes(rng, count=400):
+    regime = (rng.random((count, 212)) < 0.08).cumsum(1) % 2
+    y = 3 * regime + rng.normal(size=regime.shape)
+    report_total("regimes", fit_each(long(y=y[:, :-12]), MarkovSwitching, 2, 0), y)
 
 
 def auto(rng, count=300):

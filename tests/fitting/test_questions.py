@@ -82,6 +82,10 @@ def test_holidays_have_effects_by_name_in_each_series(rng):
     assert_allclose(found["Christmas Day"], [20, -20], atol=2.5)
     assert_allclose(found["price"], 3, atol=0.1)
     assert "regression.coefficients[price]" in str(fit)
+    quiet = pd.Series(np.arange(740) % 2 * 1.0, days).mask(christmas, 0.5)
+    named = pd.DataFrame({"date": days[christmas], "name": "Christmas"})
+    found = gm.fit(nn.Structural("level"), quiet, holidays=named).effects()
+    assert (found.note == "at boundary").all() and found["q0.975"].isna().all()
 
 
 @pytest.mark.parametrize("end", ["2023-03-25 20:00", "2023-10-28 20:00"])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchgm._data import Panel
@@ -69,19 +70,15 @@ class Charts(NamedTuple):
         return plots.effects(list(labels[:60]), values[:60], f"Effects ({unit}){note}")
 
     def outliers(self, table: pd.DataFrame, series: Choice) -> plots.Figure:
-        *_, time, _ = table.columns[: list(table).index("kind")]
-        owner = table.iloc[:, 0] if self.panel.ids else table["column"]
         if series is None and len(self._cells(None)) > 12 and len(table):
-            series = list((table["column"] if len(self.panel) == 1 else owner).unique()[:12])
+            series = list(table.iloc[:, 0 if self.panel.ids else 1].unique()[:12])
         part, cells, note = self._narrow(series, most=12)
-        marks = []
-        for row, column in cells:
-            steps = part.panel.select([row]).table({})[time].unique()
-            own = (table["column"] == self.panel.columns[column]).to_numpy()
-            own = table[own & ((owner == part.panel.names[row]) | (not self.panel.ids))]
-            marks.append(
-                dict(zip(pd.Index(steps).get_indexer(own[time]), own["kind"], strict=True))
-            )
+        values = part.panel.values
+        places = part.panel.table({"_place": torch.arange(values.numel()).view(values.shape)})
+        events = places.merge(table, on=list(places)[:-1])
+        kinds = np.full(values.shape, "", object)
+        kinds.put(events["_place"], events["kind"])
+        marks = [{t: x for t, x in enumerate(kinds[i, :, j]) if x} for i, j in cells]
         return plots.outliers(part._traces(cells), marks, f"Outliers and breaks{note}")
 
     def impact(self, laws: Sequence[tables.Columns], series: Choice) -> plots.Figure:

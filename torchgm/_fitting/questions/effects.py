@@ -12,11 +12,11 @@ from torch import Tensor
 from torchgm._algebra.arrays import cat
 from torchgm._algebra.predictive import Unsupported
 from torchgm._engines.diagnosis import undetermined_allowed
-from torchgm._fitting.abilities import unwrapped
 from torchgm._fitting.report import Report
 from torchgm._fitting.uncertainty import NOTES
 from torchgm._reports import tables
 from torchgm.nn._holidays import holiday_effects
+from torchgm.nn._traits import as_declared
 
 _PERCENT = {"the logarithm of the mean": "percent", "the log-odds": "odds_percent"}
 
@@ -27,6 +27,12 @@ def percent_name(model: Any) -> str | None:
     return "percent" if getattr(model, "log", False) is True else _PERCENT.get(link)
 
 
+def own_answer(model: Any, question: str) -> Any:
+    """The method by which one of our models answers for itself, as Auto does, or None."""
+    method = getattr(model, question, None)
+    return method if inspect.ismethod(method) and as_declared(model) else None
+
+
 @torch.no_grad()
 @undetermined_allowed()
 def effects(report: Report, quantiles: Sequence[float], errors: bool = True) -> pd.DataFrame:
@@ -34,16 +40,14 @@ def effects(report: Report, quantiles: Sequence[float], errors: bool = True) -> 
     if not (names := tables.regressors(report.model, panel)):
         raise Unsupported("the model has no inputs: name their columns with inputs=")
     holidays = getattr(report.model, "num_holidays", 0)
-    own = getattr(unwrapped(report.model), "effects", None)
-    if inspect.ismethod(own):
+    if own := own_answer(report.model, "effects"):
         law = own(report.sample.y, inputs=report.sample.inputs)
         estimate, error = law.mean[:, None], law.stddev[:, None]
         notes = estimate.isnan() * NOTES.index("not identified")
     else:
         estimate, error, notes = _coefficients(report, len(names) - holidays, errors)
-        if holidays:  # their effects are states, and so each series' own
-            first = holiday_effects(*report.sample)  # type: ignore[arg-type]
-            pairs = zip([*first, 0 * first[0].long()], [estimate, error, notes], strict=True)
+        if holidays:
+            pairs = zip(_holidays(report), [estimate, error, notes], strict=True)
             estimate, error, notes = (cat([a, b.to(a)], -1) for a, b in pairs)
     bounds = {
         tables.quantile_name(p): estimate + z * error
@@ -59,6 +63,16 @@ def effects(report: Report, quantiles: Sequence[float], errors: bool = True) -> 
     keys |= {"column": panel.columns} if len(panel.columns) > 1 else {}
     table = tables.crossed(keys | {"input": names}, found)
     return table.assign(note=np.array(NOTES, object)[notes.flatten().cpu().numpy()])
+
+
+def _holidays(report: Report) -> list[Tensor]:
+    """As `_coefficients`, but for every series: their effects are states."""
+    model, y, inputs, dt = report.sample
+    mean, std = holiday_effects(model, y, inputs, dt)  # type: ignore[arg-type]
+    # Shrunk all the way to zero, they would seem to be known exactly.
+    edge = model.at_boundary(y, inputs=inputs, dt=dt)["holidays.variance"]
+    edge = edge.reshape(report.sets, -1, 1).expand_as(mean)
+    return [mean, std.masked_fill(edge, torch.nan), edge * NOTES.index("at boundary")]
 
 
 def _coefficients(report: Report, count: int, errors: bool) -> list[Tensor]:

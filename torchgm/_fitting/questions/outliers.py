@@ -1,7 +1,6 @@
 """Outliers and breaks, found one at a time so that each event has one row."""
 
 import copy
-import inspect
 
 import pandas as pd
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchgm._algebra.predictive import Unsupported
 from torchgm._data.sample import Sample
-from torchgm._fitting.questions.effects import percent_name
+from torchgm._fitting.questions.effects import own_answer, percent_name
 from torchgm._fitting.questions.scores import KINDS, Regressors
 from torchgm._fitting.report import Report
 from torchgm._fitting.search import maximise
@@ -27,8 +26,7 @@ def outliers(report: Report, threshold: float | None) -> pd.DataFrame:
     if threshold is not None and not threshold > 0:
         raise ValueError(f"threshold must be a score above zero, such as 3, got {threshold!r}")
     model, panel = report.model, report.panel
-    left_out = getattr(model, "outliers", None)
-    if inspect.ismethod(left_out):
+    if left_out := own_answer(model, "outliers"):
         if threshold is not None:
             raise Unsupported("these are the values that the model left out, so omit threshold")
         mask = left_out(report.sample.y, inputs=report.sample.inputs).cpu()
