@@ -122,6 +122,23 @@ def test_a_fit_keeps_recurrent_layers_in_the_mode_that_cudnn_needs_but_without_d
     assert (model.memory.training, model.memory.dropout) == (False, 0.5)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_tables_and_batches_do_not_go_by_the_default_device():
+    panel = torch.stack([Y, Y.flip(0)])
+    fit = gm.fit(gm.nn.Structural("level", num_series=2), panel)
+
+    def answers():
+        data = SeriesDataModule(panel, window=10, batch_size=2, validation=0.25)
+        data.setup("fit")
+        x = fit.apply(panel)  # with nothing cached
+        tables = x.forecast(3), x.smooth(), x.components(), x.residuals(), x.total(3), x.impute()
+        return [*map(str, [x, x.to_dict(), x.outliers(), *tables, *data.train_dataloader()])]
+
+    expected = answers()
+    with torch.device("meta"):
+        assert answers() == expected
+
+
 class Pid(torch.utils.data.Dataset):
     def __len__(self):
         return 2

@@ -199,3 +199,17 @@ def test_a_new_model_of_ours_loads_float64_weights_unrounded(tmp_path):
     fitter.save_checkpoint(tmp_path / "last.ckpt")
     loaded = LikelihoodModule.load_from_checkpoint(tmp_path / "last.ckpt", model=gm.nn.ARIMA())
     torch.testing.assert_close(loaded.model.estimates(), model.estimates(), rtol=0, atol=0)
+
+
+def test_a_series_with_no_likelihood_is_left_out_of_training_but_not_of_validation():
+    class Failing(torch.nn.Linear):
+        def forward(self, y):
+            return -(y - self.bias).square().sum((1, 2)).where(y[:, 0, 0] < 5, torch.nan)
+
+    loader = torch.utils.data.DataLoader(torch.tensor([1.0, 3, 9]).double().view(3, 1, 1), 3)
+    model, fitting = Failing(1, 1), trainer(max_epochs=1)
+    torch.nn.init.zeros_(model.bias)
+    with pytest.warns(UserWarning, match="leaves out series"):
+        fitting.fit(LikelihoodModule(model, 0.25, optimizer=torch.optim.SGD), loader, loader)
+    assert model.bias.item() == 1 and fitting.callback_metrics["loss"] == 5
+    assert fitting.callback_metrics["val_loss"].isnan()

@@ -76,7 +76,7 @@ class Panel:
     @cached_property
     def lengths(self) -> Tensor:
         """`[B]`, the number of steps without padding."""
-        return torch.tensor([track.length for track in self.tracks])
+        return torch.tensor([track.length for track in self.tracks], device="cpu")
 
     @cached_property
     def times(self) -> tuple[pd.Index, ...]:
@@ -267,7 +267,7 @@ class Panel:
 
     def holdout(self, steps: int) -> Panel:
         """Without the last `steps` of each series."""
-        kept = torch.arange(self.values.shape[1]) < (self.lengths - steps)[:, None]
+        kept = torch.arange(self.values.shape[1], device="cpu") < (self.lengths - steps)[:, None]
         values = self.values.where(kept[..., None], torch.nan)
         if (empty := values.isnan().flatten(1).all(1)).any():
             row = int(empty.nonzero()[0])
@@ -282,7 +282,8 @@ class Panel:
         """The last `steps` of each series in `x`, from `[B, T, ...]` to `[B, steps, ...]`."""
         if steps > self.lengths.min():
             raise DataError(f"{self.source}: a series has fewer than {count(steps, 'step')}")
-        return x[torch.arange(len(self))[:, None], self.lengths[:, None] + torch.arange(-steps, 0)]
+        rows, back = torch.arange(len(self), device="cpu"), torch.arange(-steps, 0, device="cpu")
+        return x[rows[:, None], self.lengths[:, None] + back]
 
     def table(
         self, results: Mapping[str, Tensor], last: int | None = None, rows: int | None = None

@@ -53,7 +53,7 @@ class Sample(NamedTuple):
         try:
             return compute(self)
         except NumericalError:
-            if not (parts := halves(torch.arange(len(self.y)))):
+            if not (parts := halves(torch.arange(len(self.y), device="cpu"))):
                 raise
         size, first = len(self.y), parts[0][1]
         results = {name: x.new_full((size, *x.shape[1:]), torch.nan) for name, x in first.items()}

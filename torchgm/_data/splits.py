@@ -15,7 +15,7 @@ def training_part(panel: Panel, steps: int) -> Panel:
     if long.all() or not long.any():
         return panel.holdout(steps) if steps else panel
     lengths = panel.lengths - steps * long
-    kept = torch.arange(panel.values.shape[1]) < lengths[:, None]
+    kept = torch.arange(panel.values.shape[1], device="cpu") < lengths[:, None]
     values = panel.values.where(kept[..., None], math.nan)[:, : int(lengths.max())]
     pairs = zip(panel.tracks, lengths.tolist(), strict=True)
     return replace(panel, values=values, tracks=tuple(replace(t, length=n) for t, n in pairs))

@@ -87,7 +87,7 @@ class LBFGS(torch.optim.Optimizer):
     @property
     def steps(self) -> Tensor:
         """`[B]`: the iterations that each problem has taken."""
-        return torch.tensor(self._search.steps if self.state else 0 * self._running)
+        return torch.tensor(self._search.steps if self.state else 0 * self._running, device="cpu")
 
     @property
     def stop_reasons(self) -> list[Stop]:

@@ -198,7 +198,8 @@ class Report:
             errors = {name: x.detach() * torch.nan for name, x in self.model.estimates().items()}
             note = NOTES.index("no likelihood")
             return Uncertainty(
-                errors, {name: torch.full(x.shape, note) for name, x in errors.items()}
+                errors,
+                {name: torch.full(x.shape, note, device="cpu") for name, x in errors.items()},
             )
         masks = np.equal(self.ending.reasons, Stop.CONVERGED), np.isfinite(self.log_likelihoods)
         converged, usable = (torch.tensor(x, device=self.sample.y.device) for x in masks)
@@ -222,7 +223,7 @@ class Report:
             if "residuals" in self.abilities.lacking
             else self.residuals
         )
-        void = torch.tensor(np.isnan(self.log_likelihoods) & self.abilities.has_likelihood)
+        void = torch.from_numpy(np.isnan(self.log_likelihoods) & self.abilities.has_likelihood)
         residuals = residuals.masked_fill(void[:, None, None], torch.nan).mT.flatten(0, 1)
         terms = self._lag_terms().repeat_interleave(len(residuals) // self.sets)
         checks = residual_checks(residuals, self.season, terms)

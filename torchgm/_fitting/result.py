@@ -50,7 +50,8 @@ class Fit:
         steps: Sequence[int] | Tensor | int = 0,
     ) -> None:
         ending = Ending(
-            stop_reasons or [Stop.NOT_FITTED], torch.as_tensor(steps).flatten().tolist()
+            stop_reasons or [Stop.NOT_FITTED],
+            torch.as_tensor(steps, device="cpu").flatten().tolist(),
         )
         self._open(Report(model, panel, ending))
 
@@ -240,8 +241,10 @@ class Fit:
         horizon = self._steps_ahead(horizon)
         panel = self._panel.extend(steps := self._panel.steps_for(horizon))
         # A step counts as often as `forecast` has it: twice or never, where the clocks change.
-        cells = torch.arange(panel.values[:, :steps].numel()).view(len(panel), steps, -1)
-        rows = torch.tensor(panel.table({"cell": cells}, steps, horizon)["cell"].to_numpy())
+        cells = torch.arange(panel.values[:, :steps].numel(), device="cpu")
+        cells = cells.view(len(panel), steps, -1)
+        order = panel.table({"cell": cells}, steps, horizon)["cell"]
+        rows = torch.tensor(order.to_numpy(), device="cpu")
         weights = rows.bincount(minlength=cells.numel()).view_as(cells)
         with self._asked("total"):
             columns = self._learned(totals(self._report.model, panel, weights, quantiles))
@@ -362,7 +365,8 @@ class Fit:
     def _warn_of(self, free: Tensor, consequence: str) -> None:
         if not free.any():
             return
-        sound = free & torch.tensor([x != Stop.TOO_SHORT for x in self._report.ending.reasons])
+        long_enough = [x != Stop.TOO_SHORT for x in self._report.ending.reasons]
+        sound = free & torch.tensor(long_enough, device="cpu")
         if names := exclusions.names_of(self._panel.names, sound):
             message = f"the values of {names} leave part of the initial state free"
             warn(f"{message}, as when a season is never seen: {consequence}", UndeterminedWarning)

@@ -58,7 +58,7 @@ def at_boundary(sample: Sample) -> dict[str, Tensor]:
 
         def note() -> Tensor:
             points.append(position(sample))
-            return torch.tensor(False)
+            return torch.tensor(False, device="cpu")
 
         masks = {name: x.probe_edge(note) for name, x in quantities.items()}
         try:

@@ -125,7 +125,7 @@ def _gradients(output: Tensor, raws: list[Tensor]) -> list[Tensor]:
 
 def _flatten(tensors: list[Tensor], sets: int) -> Tensor:
     parts = [x.reshape(sets, x.numel() // sets) for x in tensors]
-    return torch.cat(parts, 1) if parts else torch.empty(sets, 0)
+    return torch.cat(parts, 1) if parts else torch.empty(sets, 0, device="cpu")
 
 
 def _by_name(flat: Tensor, like: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from torchgm._algebra.devices import explained
 from torchgm._data.matching import suit
 from torchgm._data.sample import Sample
 from torchgm._fitting.result import Fit, fit_of
@@ -21,6 +22,7 @@ AUTO_CYCLES = 1.5  # of a season, from which it is used. Other models need two
 
 
 @torch.inference_mode(False)
+@explained()
 def fit_auto(
     data: Any, horizon: int | None = None, *, allow_negative: bool = False, **options: Any
 ) -> Fit:

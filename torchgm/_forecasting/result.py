@@ -77,11 +77,11 @@ class AutoReport(Report):
     @cached_property
     def undetermined(self) -> Tensor:
         """Nowhere: such a candidate has no weight."""
-        return torch.zeros(len(self.panel), dtype=torch.bool)
+        return torch.zeros(len(self.panel), dtype=torch.bool, device="cpu")
 
     def _lag_terms(self) -> Tensor:
         """The residuals are of one candidate for each series, with no allowance for its terms."""
-        return torch.zeros(self.sets, dtype=torch.long)
+        return torch.zeros(self.sets, dtype=torch.long, device="cpu")
 
     @cached_property
     def _verdict(self) -> dict[str, np.ndarray]:

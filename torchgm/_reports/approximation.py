@@ -34,7 +34,7 @@ def describe(sample: Sample) -> dict[str, Any]:
     count = min(max(_MOST_VALUES // sample.y[0].numel(), 1), len(sample.y))
     with Seeded():
         try:
-            found = sample.select(torch.arange(count)).each(
+            found = sample.select(torch.arange(count, device="cpu")).each(
                 lambda part: diagnostics.check(law(part), part.y, _DRAWS)
             )
         except NumericalError:

@@ -22,7 +22,7 @@ def default_lags(count: int, season: float | None) -> int:
 def lag_terms(model: StateSpaceModel) -> Tensor:
     """`[sets]`: the free AR and MA terms by which a column depends on its own past."""
     sets = model.num_series or 1
-    count = torch.zeros(sets, dtype=torch.long)
+    count = torch.zeros(sets, dtype=torch.long, device="cpu")
     for x in model.quantities().values():
         free = ~x.frozen.cpu().reshape(sets, *x.shape)
         if isinstance(x, Autoregressive | MovingAverage):
@@ -57,7 +57,7 @@ def residual_checks(
     residuals = residuals.double()
     count = (~residuals.isnan()).sum(-1)
     lags = count.new_tensor([default_lags(n, season) for n in count.flatten().tolist()])
-    fitted = torch.as_tensor(fitted).to(count)
+    fitted = torch.as_tensor(fitted, dtype=count.dtype, device=count.device)
     lags = lags.reshape(count.shape).maximum((fitted + 3) * (fitted > 0))
     ljung_box, ljung_box_p = _ljung_box(residuals, count, lags, fitted)
     jarque_bera, jarque_bera_p = _jarque_bera(residuals, count)
@@ -104,4 +104,5 @@ def _variance_ratio(residuals: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _chi_square_tail(statistic: Tensor, degrees: Tensor | int) -> Tensor:
-    return torch.special.gammaincc(torch.as_tensor(degrees).to(statistic) / 2, statistic / 2)
+    degrees = torch.as_tensor(degrees, dtype=statistic.dtype, device=statistic.device)
+    return torch.special.gammaincc(degrees / 2, statistic / 2)

@@ -56,7 +56,7 @@ class Holdout:
         """Both forecasts beside what was observed."""
         columns = {"observed": self.observed, **self.forecast, "seasonal_naive": self.naive["mean"]}
         if self.origins > 1:
-            ahead = torch.arange(self.total)[:, None] % self.steps + 1
+            ahead = torch.arange(self.total, device="cpu")[:, None] % self.steps + 1
             columns["ahead"] = ahead.expand_as(self.observed)
         return self.panel.table(columns, last=self.total)
 
@@ -167,15 +167,16 @@ def seasonal_naive(past: Panel, horizon: int, period: int) -> tuple[tables.Colum
     """
     y = torch.nn.functional.pad(past.values, (0, 0, 0, period), value=math.nan)
     errors = y[:, period:] - y[:, :-period]
-    steps = torch.arange(y.shape[1])[:, None].expand_as(y)
-    latest = torch.full((len(y), period, y.shape[2]), -1).scatter_reduce(
+    steps = torch.arange(y.shape[1], device="cpu")[:, None].expand_as(y)
+    latest = torch.full((len(y), period, y.shape[2]), -1, device="cpu").scatter_reduce(
         1, steps % period, steps.where(y.isfinite(), -1), "amax"
     )
-    ahead = (past.lengths[:, None] + torch.arange(horizon))[..., None].expand(-1, -1, y.shape[2])
+    ahead = past.lengths[:, None] + torch.arange(horizon, device="cpu")
+    ahead = ahead[..., None].expand(-1, -1, y.shape[2])
     source = latest.gather(1, ahead % period)
     mean = y.gather(1, source.clamp(min=0)).where(source >= 0, math.nan)
     std = (errors.square().nanmean(1, keepdim=True) * ((ahead - source) // period)).sqrt()
-    normal = torch.special.ndtri(torch.tensor(LEVELS, dtype=y.dtype))
+    normal = torch.special.ndtri(torch.tensor(LEVELS, dtype=y.dtype, device="cpu"))
     columns = {tables.quantile_name(q): mean + z * std for q, z in zip(LEVELS, normal, strict=True)}
     return columns | {"mean": mean, "q0.5": mean}, errors.abs().nanmean(1)
 

@@ -58,7 +58,8 @@ def describe(law: Gaussian, quantiles: Sequence[float]) -> Columns:
 
 def normal_scores(quantiles: Sequence[float]) -> list[float]:
     """The standard normal's quantiles. Raises if a level is out of range."""
-    standard = Gaussian(torch.zeros(1).double(), torch.ones(1, 1).double())
+    zero = torch.zeros(1, dtype=torch.float64, device="cpu")
+    standard = Gaussian(zero, zero[None] + 1)
     return [float(standard.quantile(level)) for level in quantiles]
 
 
@@ -111,7 +112,7 @@ def forecast_of_tail(
         return describe(law, quantiles)
 
     y, inputs, dt = arguments(model, panel)
-    ends, left, columns = panel.lengths - horizon, torch.arange(len(panel)), None
+    ends, left, columns = panel.lengths - horizon, torch.arange(len(panel), device="cpu"), None
     if found := forecast_at_ends(model, y, inputs, dt, ends, horizon):
         columns, left = describe(found[0], quantiles), left[~found[1].cpu()]
     groups = [left[ends[left] == end] for end in ends[left].unique()] if len(left) else []

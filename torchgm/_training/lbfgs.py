@@ -20,6 +20,7 @@ class LBFGSLearner(Learner):
     """An epoch is one iteration on one batch of all the data. Each is the best so far."""
 
     default_epochs = 1000
+    _skips_nan = False  # the line search would seek out points at which series are lost
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -50,6 +50,8 @@ class LikelihoodModule(pl.LightningModule):
             or Lightning's dict, such as `{"scheduler": ..., "interval": "step"}`.
     """
 
+    _skips_nan = True  # a series that has no mode, say, need not end training
+
     def __init__(
         self,
         model: nn.Module,
@@ -148,7 +150,12 @@ class LikelihoodModule(pl.LightningModule):
         loader = self._loader(which)
         kept = slice(num_counted(loader, index))
         value, counts = score(self.model, batch, loader)
-        return -value[kept].sum(), counts[kept].numel(), int(counts[kept].sum())
+        value, counts = value[kept], counts[kept]
+        training = self._skips_nan and (self._trainer is None or self.trainer.training)
+        if training and (lost := value.isnan()).any() and not lost.all():
+            warnings.warn("a step leaves out series whose log-likelihood is NaN", stacklevel=1)
+            value, counts = value[~lost], counts[~lost]
+        return -value.sum(), counts.numel(), int(counts.sum())
 
     def _values_in_step(self) -> float:
         """What the gradient is divided by: the values that so many series have on average.

@@ -260,7 +260,7 @@ class StateSpaceModel(Declared):
         """A copy with the parameters of these series only; shared ones are copied whole."""
         chosen = copy.deepcopy(self)
         if self.num_series is not None:
-            index = torch.as_tensor(series, dtype=torch.long)
+            index = torch.as_tensor(series, dtype=torch.long, device="cpu")
             chosen.num_series = len(index)
             for quantity in chosen.quantities().values():
                 quantity.select(index)

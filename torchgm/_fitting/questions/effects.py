@@ -79,7 +79,7 @@ def _coefficients(report: Report, count: int, errors: bool) -> list[Tensor]:
     """Their estimates, standard errors and notes, each `[sets, m, count]`."""
     estimates, shape = report.model.estimates(), (report.sets, report.model.obs_dim, count)
     if not count:
-        return [torch.empty(shape)] * 3
+        return [torch.empty(shape, device="cpu")] * 3
     keys = [key for key in estimates if key.rpartition(".")[2] == "coefficients"]
     if len(keys) != 1 or estimates[keys[0]].numel() != np.prod(shape):
         raise Unsupported(

@@ -55,7 +55,8 @@ def impulse_responses(
     sample = Sample(model, *(x if x is None else x[: report.sets, :1] for x in report.sample[1:]))  # type: ignore[arg-type]
     estimate = responses(sample, horizon + 1)[:, 0]
     axes, known = error_axes(report)
-    noise = torch.randn(_DRAWS // 2, len(axes), generator=torch.Generator().manual_seed(0))
+    seeded = torch.Generator().manual_seed(0)
+    noise = torch.randn(_DRAWS // 2, len(axes), generator=seeded, device="cpu")
     moves = torch.einsum("dk,ksp->dsp", torch.cat([noise, -noise]).to(axes), axes)
     draws = [estimate]
     for other in moved(model, moves if len(axes) else moves[:0]):

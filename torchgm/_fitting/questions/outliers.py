@@ -39,7 +39,7 @@ def outliers(report: Report, threshold: float | None) -> pd.DataFrame:
         parts, steps = tables.chunks(model, panel), panel.values.shape[1]
         found = tables.in_parts(model, panel, parts, lambda s: _events(s, threshold, alone), steps)
         void = [reason in (Stop.TOO_SHORT, Stop.COLLAPSED) for reason in report.ending.reasons]
-        found["size"].masked_fill_(torch.tensor(void)[:, None, None], torch.nan)
+        found["size"].masked_fill_(torch.tensor(void, device="cpu")[:, None, None], torch.nan)
     if name := percent_name(model):
         found[name] = 100 * found["size"].expm1()
     table = panel.table(found).dropna(subset="size")
@@ -88,7 +88,7 @@ def _select(events: Regressors, limit: Tensor) -> tuple[Tensor, Tensor]:
     # Below this, an event is the twin of a flat state or of one that has been taken out.
     floor = (1e-5 * variance.abs() + 1e-9 * variance[..., :1].amax(1, True)).flatten(1)
     # A tie, as at either end, goes to the simpler kind.
-    favour = ((1 - 1e-4 * torch.arange(3).to(first)) * events.y.isfinite()[..., None]).flatten(1)
+    favour = ((1 - 1e-4 * first.new_tensor([0, 1, 2])) * events.y.isfinite()[..., None]).flatten(1)
     variance = variance.flatten(1)
     basis: list[Tensor] = []  # the covariances of all scores with those taken out, made orthonormal
     taken: list[tuple[Tensor, Tensor]] = []  # the place of each, and its standardised score

@@ -28,8 +28,8 @@ def error_axes(report: Report) -> tuple[Tensor, Tensor]:
     sample, sets = report.sample, report.sets
     masks = [sample.by_set(x) for x in report.model.free_entries().values() if x.numel()]
     if not any(x.any() for x in masks):
-        return sample.y.new_zeros(0, sets, 0), torch.ones(sets, dtype=torch.bool)
-    known = torch.tensor(np.equal(report.ending.reasons, Stop.CONVERGED))
+        return sample.y.new_zeros(0, sets, 0), torch.ones(sets, dtype=torch.bool, device="cpu")
+    known = torch.tensor(np.equal(report.ending.reasons, Stop.CONVERGED), device="cpu")
     if report.why_no_errors or not known.any():
         return sample.y.new_zeros(0, sets, 0), torch.zeros_like(known)
     free = torch.cat(masks, 1) & known[:, None].to(sample.y.device)

@@ -67,7 +67,7 @@ class Regressors(NamedTuple):
         loading[column, :2] = 1
         own = y.new_tensor([0, 1, 1]).diag() + pad(dt[..., None], (2, 0, 1, 1))
         if not isinstance(first, Gaussian):
-            unit = torch.eye(first.n).to(y)
+            unit = torch.eye(first.n, dtype=y.dtype, device=y.device)
             first = Gaussian(0 * unit[0], unit[:, :0], unit)
         flat = None if first.flat_basis is None else pad(first.flat_basis, (0, 0, 0, 3))
         return GaussMarkov(

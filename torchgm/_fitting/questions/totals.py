@@ -65,8 +65,9 @@ def totals(
 
     tables.normal_scores(quantiles)
     # The weights ride in the place of the values to come, so that any choice of series has its own.
-    values, steps = panel.values.clone(), panel.lengths[:, None] + torch.arange(-horizon, 0)
-    values[torch.arange(len(panel))[:, None], steps] = weights.to(values)
+    values = panel.values.clone()
+    steps = panel.lengths[:, None] + torch.arange(-horizon, 0, device="cpu")
+    values[torch.arange(len(panel), device="cpu")[:, None], steps] = weights.to(values)
     panel = replace(panel, values=values)
     groups = [(panel.lengths == length).nonzero()[:, 0] for length in panel.lengths.unique()]
     with torch.random.fork_rng([]):
@@ -79,7 +80,8 @@ def _paths(ahead: Forecast, sample: Sample, count: int) -> Iterator[Tensor]:
     if not hasattr(ahead, "rsample"):
         raise Unsupported("its forecast has no joint paths, as rsample() would give")
     states = ahead.states.mean.numel() if getattr(ahead, "states", None) is not None else 0
-    for part in torch.arange(count).split(max(1, _VALUES // (states + sample.y.numel()))):
+    at_once = max(1, _VALUES // (states + sample.y.numel()))
+    for part in torch.arange(count, device="cpu").split(at_once):
         yield ahead.rsample(part.shape)[1]
 
 

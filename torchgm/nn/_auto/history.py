@@ -145,7 +145,7 @@ def _profile(z: Tensor, period: float, shorter: list[float]) -> Tensor:
 
 def _by_phase(z: Tensor, period: float, leave_out: bool = False) -> Tensor:
     """The mean of the values at the same point of the season; zero where there are none."""
-    steps, bins = torch.arange(z.shape[1], dtype=torch.float64), int(period)
+    steps, bins = torch.arange(z.shape[1], dtype=torch.float64, device="cpu"), int(period)
     phase = ((steps % period) * (bins / period)).long().clamp(max=bins - 1).to(z.device)
     own = torch.cat([z.nan_to_num(), (~z.isnan()).to(z)], 2)
     sums = own.new_zeros(len(z), bins, 2).index_add(1, phase, own)[:, phase] - leave_out * own

@@ -160,7 +160,7 @@ class Auto(StateSpaceModel, as_declared=True):
     def select(self, series: Sequence[int] | Tensor) -> Self:
         chosen = super().select(series)
         if self.num_series is not None:
-            chosen.suited = self.suited[torch.as_tensor(series, dtype=torch.long)]
+            chosen.suited = self.suited[torch.as_tensor(series, dtype=torch.long, device="cpu")]
             for model in chosen.candidates.values():
                 model.num_series = chosen.num_series
         return chosen
@@ -277,7 +277,7 @@ def verdict(
 
 
 def _mask(rows: Tensor, size: int) -> Tensor:
-    return torch.zeros(size, dtype=torch.bool).index_fill(0, rows, True)
+    return torch.zeros(size, dtype=torch.bool, device="cpu").index_fill(0, rows, True)
 
 
 def _weigh(trials: list[Trial], intermittent: Tensor) -> tuple[Tensor, Tensor]:
