@@ -73,6 +73,8 @@ def test_nan_under_a_mask_is_no_gap_and_a_flat_prior_is_refused():
     y, seen = p["y"].nan_to_num(), torch.ones(2, 5, dtype=torch.bool)
     y[1, 2, 0] = math.nan
     assert build(p, on_error="nan").log_prob(y, mask=seen).isnan().tolist() == [False, True]
+    p["y"][0, 1] = p["R_sqrt"][0, 1] = math.nan  # as from an encoder that has diverged
+    assert build(p, on_error="nan").log_prob(p["y"]).isnan().tolist() == [True, False]
     with pytest.raises(ValueError, match="needs a proper prior"):
         build(standard(q=1), on_error="nan")
 

@@ -23,6 +23,7 @@ from .channels import ChannelKernel
 from .plain import blind_spot, parallel, sequential
 from .plain.backward_forward import BackwardForward
 from .problem import (
+    BATCH_AXES_END,
     NO_GRADIENT,
     Engine,
     Evaluated,
@@ -173,6 +174,8 @@ def _unread(request: Request, task: Task[R]) -> tuple[R, Engine, Request]:
     if isinstance(result, Filtered):  # the scan has the blind spot of the backward recursion
         judged = engine.log_likelihood(problem, batch, NO_GRADIENT)
     sound = (judged.risk <= HOPELESS[problem.y.dtype]) & judged.value.isfinite()
+    for name, x in list(problem.named().items())[1:]:  # a gap would hide a bad parameter
+        sound = sound & x.isfinite().flatten(max(BATCH_AXES_END[name], -x.ndim)).all(-1)
     factor = torch.ones_like(judged.value).where(sound, math.nan)
 
     def spoiled(x: Tensor) -> Tensor:
