@@ -12,7 +12,7 @@ from torchgm._algebra.law_contract import check_law
 from torchgm._algebra.predictive import NonGaussian
 from torchgm._regimes.mixture import RegimeMixture
 from torchgm.nn import StochasticVolatility, Structural
-from torchgm.nn._auto.blend import Blend, Member
+from torchgm.nn._auto.blend import KNOTS, Blend, Shape
 from torchgm.nn._auto.parts import Floored
 from torchgm.nn._log_scale import LogNormal
 
@@ -20,10 +20,9 @@ MEAN, STD = torch.tensor([[-1.0], [0.2], [3.0], [2.0]]), torch.tensor([[1.0], [0
 NORMAL = gm.Gaussian(MEAN, STD[..., None])
 
 
-def blend(floored=False, skewed=False, whole=False):
-    half = torch.tensor(0.5)
-    members = [Member(half, MEAN + 2, STD + 0.5), Member(half, MEAN / 2, STD / 2, half)]
-    return Blend(members, *map(torch.tensor, (floored, skewed, whole)), torch.float32)
+def blend(floor=-torch.inf, chance=1.0, whole=False):
+    quantiles = MEAN + 2 + (STD + 0.5) * torch.tensor(KNOTS).mul(0.5).expm1()
+    return Blend(Shape(quantiles, *map(torch.tensor, (chance, floor, whole))), torch.float32)
 
 
 LAWS = {
@@ -35,9 +34,9 @@ LAWS = {
     "floored": lambda: Floored(NORMAL, torch.zeros(())),
     "not floored": lambda: Floored(NORMAL, torch.tensor(-torch.inf)),
     "blend": blend,
-    "floored blend": lambda: blend(floored=True),
-    "skewed blend": lambda: blend(True, True),
-    "whole blend": lambda: blend(True, True, True),
+    "floored blend": lambda: blend(0.0),
+    "sparse blend": lambda: blend(0.0, 0.4),
+    "whole blend": lambda: blend(1.0, 0.4, True),
     "volatility": lambda: StochasticVolatility().signal(torch.randn(9, 1)),
 }
 

@@ -8,8 +8,9 @@ from torch.testing import assert_close
 
 import torchgm as gm
 from torchgm.nn._auto import backtest
-from torchgm.nn._auto.blend import Blend, Member
+from torchgm.nn._auto.blend import KNOTS, Blend, Shape
 from torchgm.nn._auto.history import History
+from torchgm.nn._auto.record import Origins
 
 STEPS, HORIZON = 72, 8
 T = np.arange(STEPS + HORIZON)
@@ -95,7 +96,7 @@ def test_counts_keep_their_mean_and_have_whole_quantiles(ahead):
 def test_a_short_intermittent_series_is_forecast_by_its_mean():
     found = gm.fit_auto(np.array([0, 0, 3, 0.0]), 2)
     ahead = found.forecast()
-    assert (ahead["mean"] == 0.75).all() and (ahead["q0.975"] >= 3).all()
+    assert np.allclose(ahead["mean"], 0.75, atol=0.02) and (ahead["q0.975"] >= 3).all()
     assert found.message == "Fitted 0 of 5 candidates."
 
 
@@ -104,7 +105,7 @@ def test_the_summary_says_what_was_chosen(fit):
     assert weights.loc["growing"].filter(like="log_").sum() > 0.9
     assert weights.loc["signed"].filter(like="log_").sum() == 0
     assert fit.series.outliers[fit.series.outliers > 0].to_dict() == {"spiked": 1}
-    for words in "mean weight", "Constant, and forecast as such: 'constant'", "1 lone spike":
+    for words in "mean weight", "Constant, and forecast as such: 'constant'", "outliers: 1 value":
         assert words in str(fit)
     record = fit.to_dict()
     assert record["log_likelihood"] is None and record["horizon"] == HORIZON
@@ -154,49 +155,38 @@ def test_a_long_season_is_followed_in_detail():
 
 @pytest.mark.parametrize("name", ["damped", "level_ar", "seasonal_arima"])
 @torch.no_grad()
-def test_one_filter_gives_the_exact_forecasts_from_every_origin(fit, name):
+def test_one_filter_gives_the_exact_forecasts_from_every_origin(fit, name, monkeypatch):
     model, y = fit.model.candidates[name].select([0]), fit._y[:1]
-    origins = torch.tensor([[20, 50, STEPS - 1]])
-    means, first, last = backtest._predict(
-        model.distribution(), y, (origins[:, :1] * 0, origins), 5
-    )
-    for i, origin in enumerate(origins[0]):
-        law = model.forecast(y[:, : origin + 1], 5).observations
-        assert_close((means[:, i], first[:, i]), (law.mean[..., 0], law.stddev[:, 0, 0]))
-    assert_close(last, law.stddev[..., 0])
+    origins = Origins(History(y, None, [4], 5).plain, torch.tensor([STEPS]), 5, 4)
+    monkeypatch.setattr(origins, "trial", lambda *found: found)
+    means, stds, (mean, *_) = backtest.backtest(model, origins)
+    for back in 40, 20, 0:
+        law = model.forecast(y[:, : STEPS - back], 5).observations
+        assert_close(means[:, -1 - back], law.mean[..., 0])
+        assert_close(stds[:, -1 - back, 0], law.stddev[:, 0, 0])
+    assert_close((mean, stds[:, -1]), (law.mean[..., 0], law.stddev[..., 0]))
 
 
 def test_only_the_last_steps_of_a_long_series_are_read():
-    y = torch.arange(12.0).reshape(2, 6, 1)
-    y[1, 4:] = torch.nan
+    y = torch.arange(18.0).reshape(3, 6, 1)
+    y[1, 4:] = y[2, :4] = torch.nan
     history = History(y, y.nan_to_num() ** 2, [])
-    recent = history.plain.last(3, history.ends)
-    assert recent.z[..., 0].tolist() == [[3, 4, 5], [7, 8, 9]]
-    assert_close(recent.inputs, recent.z**2)
+    recent, lengths = history.plain.last(3, history.ends)
+    assert recent.z[..., 0].nan_to_num().tolist() == [[3, 4, 5], [7, 8, 9], [16, 17, 0]]
+    assert lengths.tolist() == [3, 3, 2]
+    assert_close(recent.inputs[:, :2], recent.z[:, :2] ** 2)
 
 
-def blend(members, floored=False, skewed=False):
-    members = [Member(*torch.tensor(x, dtype=torch.float64).reshape(-1, 1, 1)) for x in members]
-    return Blend(members, *torch.tensor([floored, skewed, False]), torch.float64)
-
-
-def test_a_blend_has_the_moments_of_the_laws_that_it_stands_for(monkeypatch):
-    inner, outer = blend([(1, 0, 1)]).quantile([0.9, 0.975]).flatten().tolist()
-    assert (inner, outer / inner) == pytest.approx((1.2816, 2.5706 / 1.4759), rel=1e-3)
-    monkeypatch.setattr("torchgm.nn._auto.blend._TAILS", 1.0)
-    mixed = blend([(0.25, 0, 2), (0.75, 4, 2)])
-    assert (mixed.mean.item(), mixed.variance.item()) == pytest.approx((3, 4 + 3))
-    logged, law = blend([(1, 1, 0.5, 0)]), torch.distributions.LogNormal(1.0, 0.5)
-    assert_close(
-        (logged.mean.item(), logged.stddev.item()),
-        (float(law.mean), float(law.stddev)),
-        rtol=1e-6,
-        atol=0,
-    )
-    cut = blend([(1, 0, 1)], floored=True)
-    assert cut.mean.item() == pytest.approx((2 * np.pi) ** -0.5, rel=2e-3)
-    exponential = blend([(1, 2, 2)], floored=True, skewed=True)
-    assert exponential.quantile([0.5, 0.9]).flatten().tolist() == pytest.approx(2 * np.log([2, 10]))
+@pytest.mark.parametrize(
+    "floor, chance, mean, square",
+    [(-np.inf, 1, 0, 1), (0, 1, (2 * np.pi) ** -0.5, 0.5), (0, 0.2, 0.2 / (2 * np.pi) ** 0.5, 0.1)],
+)
+def test_a_blend_has_the_moments_of_its_quantiles(floor, chance, mean, square):
+    fields = [KNOTS], float(chance), float(floor), False
+    law = Blend(Shape(*map(torch.tensor, fields)), torch.float64)
+    found = law.mean.item(), (law.variance + law.mean**2).item()
+    assert found == pytest.approx((mean, square), abs=1e-3)
+    assert law.quantile(1 - chance / 10).item() == pytest.approx(1.2816, abs=1e-3)
 
 
 def test_the_module_trains_and_forecasts_by_itself():
@@ -214,6 +204,7 @@ def test_the_module_trains_and_forecasts_by_itself():
         (lambda y: gm.fit(gm.nn.Auto(), y), "call gm.fit_auto"),
         (lambda y: gm.fit_auto(y, 0), "horizon must be a whole number"),
         (lambda y: gm.fit_auto(y, allow_negative="yes"), "allow_negative must be one of"),
+        (lambda y: gm.fit_auto(1e-200 * y), "change its units"),
         (lambda _: gm.nn.Auto(period=1), "period must be a number of steps"),
     ],
 )

@@ -10,7 +10,7 @@ from torchgm._data.sample import Sample
 from torchgm._fitting.result import Fit, fit_of
 from torchgm._fitting.search import maximise
 from torchgm._fitting.stopping import Ending, Stop
-from torchgm._forecasting.result import AutoReport
+from torchgm._forecasting.result import AUTO_CYCLES, AutoReport
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
 from torchgm.nn._auto.model import Auto, Task, tasks
@@ -18,7 +18,6 @@ from torchgm.nn._checks import check_count
 
 # A hundredth of a unit of log-likelihood is far less than any forecast would show.
 _TOLERANCE, _MAX_STEPS = 1e-2, 50
-AUTO_CYCLES = 1.5  # of a season, from which it is used. Other models need two
 
 
 @torch.inference_mode(False)

@@ -18,11 +18,17 @@ from torchgm._reports import summary
 from torchgm.nn import StateSpaceModel
 from torchgm.nn._auto.candidates import DESCRIPTIONS
 from torchgm.nn._auto.model import Auto, verdict
+from torchgm.nn._auto.weights import RULES
 
+AUTO_CYCLES = 1.5  # of a season, from which it is used. Other models need two
 _TREATMENTS = {
+    "discontinued": "Zero of late, so forecast as most likely discontinued",
+    "closed": "Always zero at some times of the season, and forecast so",
     "constant": "Constant, and forecast as such",
     "too_short": "Too short for any candidate, so forecast by the last value or the mean",
-    "intermittent": "Often zero, so without the log scale, and with skewed intervals",
+    "intermittent": "Often zero, so forecast with a chance of zero, and without the log scale",
+    "launched": "Zeros at the start left out, as before a launch",
+    "paused": "A run of zeros left out, as a pause that is over",
 }
 
 
@@ -42,8 +48,12 @@ class AutoReport(Report):
         return report
 
     @property
+    def _members(self) -> list[str]:
+        return [*self.model.candidates, *RULES]
+
+    @property
     def candidates(self) -> pd.DataFrame:
-        names = [self.panel.names, list(self.model.candidates)]
+        names = [self.panel.names, self._members]
         index = pd.MultiIndex.from_product(names, names=["series", "candidate"])
         return pd.DataFrame({key: self._verdict[key].ravel() for key in ("weight", "error")}, index)
 
@@ -52,8 +62,9 @@ class AutoReport(Report):
         """A row for each series: its `leader`, any special `treatment`, and its `outliers`."""
         found = self._verdict
         combined = found["weight"].sum(1) > 0
-        names = np.array(list(self.model.candidates))[found["weight"].argmax(1)]
-        cases = [found["constant"] & (self.counts > 1), ~combined, found["intermittent"]]
+        names = np.array(self._members)[found["weight"].argmax(1)]
+        found = found | {"constant": found["constant"] & (self.counts > 1), "too_short": ~combined}
+        cases = [found[name] for name in _TREATMENTS]
         columns = {
             "num_observations": self.counts,
             "leader": np.where(combined, names, "last_value"),
@@ -106,7 +117,7 @@ class AutoReport(Report):
 
     def _weights_as_text(self) -> str:
         weights, errors = self._verdict["weight"], self._verdict["error"]
-        names, several = list(self.model.candidates), len(weights) > 1
+        names, several = self._members, len(weights) > 1
         means = weights[weights.any(1)].mean(0)
         rows = [["candidate", *(["mean weight", "leads in"] if several else ["weight", "error"])]]
         notes = ["each with the season" if self.model.periods else ""]
@@ -114,7 +125,7 @@ class AutoReport(Report):
             error = "-" if np.isnan(errors[0, k]) else f"{errors[0, k]:.4g}"
             leads = f"{(self.series.leader == names[k]).sum():,}"
             rows.append([names[k], f"{means[k]:.0%}", leads if several else error])
-            notes.append(DESCRIPTIONS[names[k]])
+            notes.append((DESCRIPTIONS | RULES)[names[k]])
         lines = summary.align(rows).splitlines()
         return "\n".join(f"{a}   {b}".rstrip() for a, b in zip(lines, notes, strict=True))
 
@@ -124,8 +135,17 @@ class AutoReport(Report):
             if names := table.index[table.treatment == treatment].tolist():
                 yield f"{words}: {listing(names, 3)}."
         if names := table.index[table.outliers > 0].tolist():
-            spikes = count(int(table.outliers.sum()), "lone spike")
+            spikes = count(int(table.outliers.sum()), "value")
             yield f"Left out as outliers: {spikes}, in {listing(names, 3)}."
+        if names := table.index[self._verdict["jump"]].tolist():
+            yield f"The last value may be an error or a new level: {listing(names, 3)}."
+        panel, steps = self.panel, self.panel.values.shape[1]
+        for period in panel.clock.seasons(panel.counted)[:2]:
+            if period not in self.model.periods and "season" not in panel.options:
+                why = f": that takes {AUTO_CYCLES:g} cycles of data" * (
+                    steps < AUTO_CYCLES * period
+                )
+                yield f"The season of {period:.5g} steps is not used{why}."
 
     def as_dict(self, errors: bool) -> dict[str, Any]:
         candidates = summary.plain(self.candidates.reset_index().to_dict("records"))

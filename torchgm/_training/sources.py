@@ -13,7 +13,7 @@ from torchgm._data.errors import MAX_BYTES, MAX_CELLS
 from torchgm._data.matching import outline, settled_in, suit
 from torchgm._data.options import Settled
 from torchgm._fitting.abilities import takes_columns, wrap
-from torchgm._forecasting.fit import AUTO_CYCLES
+from torchgm._forecasting.result import AUTO_CYCLES
 from torchgm._reading import read
 from torchgm._training.blueprint import TARGET, Blueprint, Trusted, build_model
 from torchgm.nn import StateSpaceModel

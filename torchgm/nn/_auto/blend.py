@@ -5,107 +5,98 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import ndtr, ndtri
 
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
 from ..._inference.prediction import Forecast
-from .._scale import Scale
 
-# Real errors have heavier tails than any of the models. Past the 80% interval, quantiles spread
-# faster by this factor, which puts the 95% interval where Student's t with 5 degrees has it.
-_TAILS, _NINE_TENTHS = 1.4, 1.2816
+# The standard normal's quantiles at 0.025, 0.1, 0.3, 0.5, 0.7, 0.9 and 0.975.
+KNOTS = (-1.959964, -1.281552, -0.524401, 0.0, 0.524401, 1.281552, 1.959964)
+_NODES, _FARTHEST = 201, 5  # of the quadrature, and in standard deviations
 
 
-class Member(NamedTuple):
-    """One forecast: Gaussian on its own scale. Each field broadcasts against `[..., H, 1]`."""
+class Shape(NamedTuple):
+    """Zero with probability `1 - chance`, and else a law given by its quantiles at `KNOTS`.
 
-    weight: Tensor
-    mean: Tensor
-    std: Tensor
-    shift: Tensor | None = None
+    Those are `[..., H, 7]`, and the other fields broadcast against `[..., H, 1]`. Between the
+    knots and beyond them the values are linear in the normal score, so no tail can run away.
+    """
 
-    def at(self, score: Tensor | float) -> Tensor:
-        """In the data's units, the value that lies `score` standard deviations from the middle."""
-        return Scale(self.shift).values(self.mean + score * self.std)
+    quantiles: Tensor
+    chance: Tensor  # below one only where `floor` is zero or more
+    floor: Tensor
+    whole: Tensor  # whether values are rounded
+
+    def above_zero(self, score: Tensor) -> Tensor:
+        """The values of that law which lie `score` standard deviations into it."""
+        middle = len(KNOTS) // 2
+        value = self.quantiles[..., middle, None]
+        for k, rise in enumerate(self.quantiles.diff()[..., None].unbind(-2)):
+            low, high = KNOTS[k : k + 2]
+            part = score.clamp(low if k else None, high if k < 2 * middle - 1 else None)
+            value = value + rise * (part - (high if k < middle else low)) / (high - low)
+        value = value.maximum(self.floor)
+        return value.round().where(self.whole, value)
+
+    def at(self, score: Tensor) -> Tensor:
+        """The same for the whole law."""
+        beyond = ndtr(-score) / self.chance
+        inner = score.where(self.chance == 1, -ndtri(beyond))
+        return self.above_zero(inner).where((beyond < 1) | (self.chance == 1), 0)
 
 
 class Blend(NonGaussian):
-    """Each quantile is the weighted mean of the members', stretched by how far they disagree.
+    """The law of each step. Its mean and variance are those of its quantiles."""
 
-    The masks broadcast against `[..., H, 1]`.
+    __slots__ = ("_shape",)
 
-    Args:
-        floored: Where values below zero become zero.
-        skewed: Where a gamma law of the same mean and variance takes the blend's place. Cutting
-            a symmetric law at zero would raise the mean of a series that is often there.
-        whole: Where that law's quantiles are rounded.
-    """
-
-    __slots__ = ("_floored", "_members", "_middle", "_skewed", "_stretch", "_whole")
-
-    def __init__(
-        self,
-        members: Sequence[Member],
-        floored: Tensor,
-        skewed: Tensor,
-        whole: Tensor,
-        dtype: torch.dtype,
-    ) -> None:
-        self._members, self._floored, self._skewed, self._whole = members, floored, skewed, whole
-        self._middle = middle = self._average(0.0)
-        within = ((self._average(1.0) - self._average(-1.0)) / 2).square()
-        between = sum(member.weight * (member.at(0.0) - middle).square() for member in members)
-        self._stretch = (1 + between / within).sqrt().where(within > 0, 1)
-
-        scores = torch.linspace(-7, 7, 113).to(middle)
+    def __init__(self, shape: Shape, dtype: torch.dtype) -> None:
+        self._shape, chance = shape, shape.chance
+        scores = torch.linspace(
+            -_FARTHEST, _FARTHEST, _NODES, dtype=chance.dtype, device=chance.device
+        )
+        mass, middle = (-scores.square() / 2).softmax(0), shape.above_zero(0 * scores[:1])
         first, second = torch.zeros_like(middle), torch.zeros_like(middle)
-        for score, mass in zip(scores, (-scores.square() / 2).softmax(0), strict=True):
-            offset = self._at(score) - middle
-            first, second = first + mass * offset, second + mass * offset.square()
-        std = (second - first.square()).clamp(min=0).sqrt()
-        std = std.where(~skewed, (within + between).sqrt())
-        mean = (middle + first).where(~skewed, middle.maximum(std / 100))
-        super().__init__(mean.to(dtype), std[..., None].to(dtype))
+        for some, weights in zip(scores.split(8), mass[:, None].split(8), strict=True):
+            offset = shape.above_zero(some) - middle
+            first, second = first + offset @ weights, second + offset.square() @ weights
+        mean, variance = middle + first, (second - first.square()).clamp(min=0)
+        std = (chance * variance + chance * (1 - chance) * mean * mean).sqrt()
+        super().__init__((chance * mean).to(dtype), std[..., None].to(dtype))
 
     def quantile(self, p: float | Sequence[float] | Tensor) -> Tensor:
-        zero = torch.zeros_like(self._middle)
-        return self._transform(Gaussian(zero, zero[..., None] + 1).quantile(p))
+        zero = torch.zeros_like(self.mean, dtype=self._shape.quantiles.dtype)
+        return self.at(Gaussian(zero, zero[..., None] + 1).quantile(p))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws of each step by itself, not paths."""
-        return self._transform(self._middle.new_empty(*sample_shape, *self.mean.shape).normal_())
+        return self.at(self._shape.quantiles.new_empty(*sample_shape, *self.mean.shape).normal_())
 
-    def _average(self, score: Tensor | float) -> Tensor:
-        terms = [member.weight * member.at(score) for member in self._members]
-        return sum(terms[1:], terms[0])
-
-    def _at(self, score: Tensor) -> Tensor:
-        score = score + (_TAILS - 1) * (score - score.clamp(-_NINE_TENTHS, _NINE_TENTHS))
-        value = self._middle + self._stretch * (self._average(score) - self._middle)
-        return value.clamp(min=0).where(self._floored, value)
-
-    def _transform(self, scores: Tensor) -> Tensor:
+    def at(self, scores: Tensor) -> Tensor:
         """The values that are as far into the law as `scores` are into the standard normal."""
-        values = self._at(scores)
-        skewed = (self._skewed & (self.stddev > 0)).expand_as(values)
-        if skewed.any():
-            mean, std, whole = (
-                x.expand_as(values)[skewed] for x in (self.mean, self.stddev, self._whole)
-            )
-            found = _gamma_quantile(mean.double(), std.double(), torch.special.ndtr(scores[skewed]))
-            values[skewed] = found.round().where(whole, found).to(values)
-        return values.to(self.mean.dtype)
+        return self._shape.at(scores).to(self.mean.dtype)
 
 
 class BlendedForecast(Forecast):
-    """A forecast of the observations alone: the candidates have no states in common."""
+    """A forecast of the observations alone: the candidates have no states in common.
 
-    def __init__(self, observations: Blend) -> None:
-        super().__init__(None, observations)
+    Its paths join the steps' laws by a Gaussian copula.
 
+    Args:
+        response: `[..., H, 1]`: that of each step's score to a surprise in the first.
+        shared: `[..., H, 1]`: the loading of each score on one draw that all steps share.
+    """
 
-def _gamma_quantile(mean: Tensor, std: Tensor, p: Tensor) -> Tensor:
-    from scipy.special import gammaincinv  # slow to import
+    def __init__(self, observations: Blend, response: Tensor, shared: Tensor) -> None:
+        super().__init__(None, observations, self._draw)
+        self._blend, self._response, self._shared = observations, response, shared
 
-    found = gammaincinv((mean / std).square().numpy(force=True), p.numpy(force=True))
-    return torch.from_numpy(found).to(mean) * std.square() / mean
+    def _draw(self, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+        response, shared, horizon = self._response, self._shared, self._response.shape[-2]
+        noise = response.new_empty(*shape, *response.shape).normal_()
+        spectra = [torch.fft.rfft(x, 2 * horizon, -2) for x in (noise, response)]
+        own = torch.fft.irfft(spectra[0] * spectra[1], 2 * horizon, -2)[..., :horizon, :]
+        own = own * ((1 - shared.square()).clamp(min=0) / response.square().cumsum(-2)).sqrt()
+        paths = self._blend.at(own + shared * torch.randn_like(noise[..., :1, :]))
+        return paths[..., :0], paths

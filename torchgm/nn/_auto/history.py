@@ -1,6 +1,5 @@
 """What is read off the data before any model sees them. Series are `[B, T, 1]` throughout."""
 
-import itertools
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,67 +7,86 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._holidays import shrunk_effects
 from .._scale import Scale
-from .._statistics import average, centred, least_squares, shifted
+from .._statistics import least_squares
 from .candidates import LONGEST_EXACT
+from .profile import change, profile
+from .spikes import lone_break, running_median, spikes
+from .zeros import Zeros
 
-_LOG_SHIFT = 0.1  # of the mean: values near zero then do not dominate the logarithm
-_INTERMITTENT = 0.1  # the least share of zeros
-_SPIKE = 4  # times the step that nine in ten stay below
+_INTERMITTENT = 0.1  # the least share of zeros, among those that have no other reason
+_DIP = 0.25  # once shifted, no value is below this share of the median of the five around it
+KNOWN = ("trend", "seasonal", "holidays")
 
 
 class Scaled(NamedTuple):
-    """`z = Scale(shift).of(y) - profile`, where `shift` is `[B, 1, 1]`."""
+    """`z = Scale(shift).of(y) - known`, where `shift` is `[B, 1, 1]`."""
 
     z: Tensor
-    profile: Tensor  # of the long seasons, `[B, T + horizon, 1]`
-    inputs: Tensor | None  # `[B, T + horizon, k]`
+    parts: Tensor  # `[B, T + horizon, 3]`: what is known beforehand of each of `KNOWN`
+    doubt: Tensor  # `[B, T + horizon, 1]`: the variance of the holidays' part
+    inputs: Tensor | None  # `[B, T + horizon, k]`, without the holidays
     shift: Tensor | None
 
-    def select(self, rows: Tensor) -> "Scaled":
-        z, profile, *others = self
-        return Scaled(z[rows], profile[rows], *(None if x is None else x[rows] for x in others))
+    @property
+    def known(self) -> Tensor:
+        return self.parts.sum(2, keepdim=True)
 
-    def last(self, steps: int, lengths: Tensor) -> "Scaled":
-        """No more than `steps` of each series, up to its end at `lengths`, and the horizon."""
-        spare = self.z.shape[1] - steps
-        if spare <= 0:
-            return self
-        kept = torch.arange(self.profile.shape[1] - spare, device=lengths.device)
-        kept = ((lengths[:, None] - steps).clamp(min=0) + kept)[..., None]
-        inputs = None if self.inputs is None else self.inputs.take_along_dim(kept, 1)
-        z = self.z.take_along_dim(kept[:, :steps], 1)
-        return Scaled(z, self.profile.take_along_dim(kept, 1), inputs, self.shift)
+    def select(self, rows: Tensor) -> "Scaled":
+        return self._make(None if x is None else x[rows] for x in self)
+
+    def last(self, steps: int, lengths: Tensor) -> tuple["Scaled", Tensor]:
+        """No more than `steps` of each series, from a value up to its `lengths`; and how many."""
+        size, total = self.z.shape[1], self.parts.shape[1]
+        recent = torch.arange(size, device=lengths.device) >= lengths[:, None] - steps
+        first = (recent & ~self.z[..., 0].isnan()).int().argmax(1).maximum(lengths - steps)
+        most = int((lengths - first).max())
+        kept = (first[:, None] + torch.arange(most + total - size, device=first.device))[..., None]
+        z = pad(self.z, (0, 0, 0, most), value=torch.nan).take_along_dim(kept[:, :most], 1)
+        kept = kept.clamp(max=total - 1)
+        others = (None if x is None else x.take_along_dim(kept, 1) for x in self[1:-1])
+        return self._make([z, *others, self.shift]), lengths - first
 
 
 class History:
-    """Series, and the two scales on which candidates take them.
+    """Series, and the scales on which they are forecast. The first inputs are `holidays`.
 
     Attributes:
         count, never_negative, intermittent, whole, constant: `[B]`.
+        ends: `[B]`: the number of steps up to each series' last value.
         outliers: `[B, T, 1]`.
-        y: The values, with NaN for the outliers.
+        jump: `[B, 1, 1]`: that to the last value, if it is an outlier. It may begin a new level.
+        y: The values, with NaN for the outliers and for the zeros that `zeros` explains.
     """
 
     def __init__(
-        self, y: Tensor, inputs: Tensor | None, periods: list[float], horizon: int = 0
+        self,
+        y: Tensor,
+        inputs: Tensor | None,
+        periods: list[float],
+        horizon: int = 0,
+        holidays: int = 0,
     ) -> None:
-        self.inputs, self._periods, self._horizon = inputs, periods, horizon
+        inputs = y.new_zeros(len(y), y.shape[1] + horizon, 0) if inputs is None else inputs
+        self.periods, self._horizon, self._all_inputs = periods, horizon, inputs
+        self._holidays = inputs[..., :holidays]
+        self._inputs = inputs[..., holidays:] if inputs.shape[2] > holidays else None
+        steps = torch.arange(y.shape[1], device=y.device)
+        self.ends = (steps * ~y[..., 0].isnan()).amax(1) + 1
         self.never_negative = ~(y < 0).any((1, 2))
         self.whole = (y.nan_to_num() % 1 == 0).all((1, 2))
+        self.zeros = Zeros(y, periods)
+        y = y.masked_fill(self.zeros.explained, torch.nan)
         zeros = (y == 0).sum((1, 2)) / (~y.isnan()).sum((1, 2))
         self.intermittent = self.never_negative & (zeros >= _INTERMITTENT)
+        spared = self._holidays[:, : len(steps)].any(2, True) | self.intermittent[:, None, None]
+        judged = self._unexplained(y).masked_fill(spared, torch.nan)
+        self.outliers, self.jump = spikes(judged, periods)
+        self.y = y = y.masked_fill(self.outliers, torch.nan)
+        self.count = (~y.isnan()).sum((1, 2))
         high, low = y.nan_to_num(-torch.inf).amax((1, 2)), y.nan_to_num(torch.inf).amin((1, 2))
         self.constant = high - low <= 8 * torch.finfo(y.dtype).eps * high.abs()
-        self.outliers = _spikes(self._unexplained(y), periods) & ~self.intermittent[:, None, None]
-        self.y = y.masked_fill(self.outliers, torch.nan)
-        self.count = (~self.y.isnan()).sum((1, 2))
-
-    @property
-    def ends(self) -> Tensor:
-        """`[B]`: the number of steps up to each series' last value."""
-        steps = torch.arange(self.y.shape[1], device=self.y.device)
-        return (steps * ~self.y[..., 0].isnan()).amax(1) + 1
 
     @property
     def suits_log(self) -> Tensor:
@@ -79,81 +97,51 @@ class History:
         return self._scale(self.y, None)
 
     @cached_property
+    def adjusted(self) -> Scaled:
+        """Less the short seasons too, but for intermittent series, where they are mostly noise."""
+        every, sparse = self._scale(self.y, None, longest=0), self.intermittent[:, None, None]
+        z, parts = self.plain.z.where(sparse, every.z), self.plain.parts.where(sparse, every.parts)
+        return every._replace(z=z, parts=parts)
+
+    @cached_property
     def log(self) -> Scaled:
-        """Of no use where the series does not suit it, but finite."""
+        """Of no use where the series does not suit it, but finite.
+
+        The shift is the least that keeps values near zero from dominating the logarithm. For most
+        series that is none, so growth stays straight and a season keeps its share of the level.
+        """
         y = self.y.abs()
-        shift = (_LOG_SHIFT * average(y)[:, None]).clamp(min=torch.finfo(y.dtype).tiny)
+        needed = (_DIP * running_median(y, 2, 2) - y) / (1 - _DIP)
+        least = y.where(y > 0, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=1)
+        shift = needed.maximum(least * (y == 0)).nan_to_num().amax(1, keepdim=True)
         return self._scale(Scale(shift).of(y), shift)
 
-    def _scale(self, z: Tensor, shift: Tensor | None) -> Scaled:
-        steps = z.shape[1]
-        profile = z.new_zeros(len(z), steps + self._horizon, 1)
-        for i, period in enumerate(self._periods):
-            if period > LONGEST_EXACT:
-                rest = pad(self._unexplained(z), (0, 0, 0, self._horizon), value=torch.nan)
-                profile = profile + _profile(rest - profile, period, self._periods[:i])
-        return Scaled(z - profile[:, :steps], profile, self.inputs, shift)
+    def holiday_effects(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Their means and standard deviations, `[B, holidays]`."""
+        if not (count := self._holidays.shape[2]):
+            return z[:, :0, 0], z[:, :0, 0]
+        return shrunk_effects(z, self._all_inputs[:, : z.shape[1]], count, self.periods)
+
+    def _scale(self, z: Tensor, shift: Tensor | None, longest: int = LONGEST_EXACT) -> Scaled:
+        steps, (mean, std) = z.shape[1], self.holiday_effects(z)
+        holidays = self._holidays @ mean[..., None]
+        rest = self._unexplained(z - holidays[:, :steps])
+        # With room to spare, so that smoothing the profile does not depend on what follows.
+        room = self._horizon + min(steps, round(max(self.periods, default=0)))
+        rest = pad(rest, (0, 0, 0, room), value=torch.nan)
+        season, level = torch.zeros_like(rest), torch.zeros_like(rest)
+        for i, period in enumerate(self.periods):
+            if longest < period < steps:
+                season = season + profile(rest - season, period, self.periods[:i])
+        if shift is not None and self.periods:
+            level = lone_break(rest - season, round(self.periods[0]))
+        parts = torch.cat([x[:, : steps + self._horizon] for x in (level, season, holidays)], 2)
+        doubt = self._holidays.square() @ std[..., None].square()
+        return Scaled(z - parts[:, :steps].sum(2, True), parts, doubt, self._inputs, shift)
 
     def _unexplained(self, y: Tensor) -> Tensor:
         """Less the inputs' rough effect, so that a promotion is neither an outlier nor a season."""
-        if self.inputs is None:
+        if self._inputs is None:
             return y
-        x = self.inputs[:, : y.shape[1]]
-        return y - x @ least_squares(_change(y), _change(x)).mT
-
-
-def _change(y: Tensor) -> Tensor:
-    return y - shifted(y, 1)
-
-
-def _spikes(y: Tensor, periods: list[float]) -> Tensor:
-    """Values far from both their neighbours, unless the same happens a season before or after.
-
-    The last value is never one: it may as well be the start of a new level.
-    """
-    before, after = _change(y), _change(y.flip(1)).flip(1)
-    lags = [round(period) for period in periods]
-    surprise = before - shifted(before, lags[0]) if lags else before
-    limit = _SPIKE * surprise.abs().nanquantile(0.9, 1, keepdim=True)
-    up, down = torch.minimum(before, after), torch.maximum(before, after)
-    found = (limit > 0) & ((up > limit) | (down < -limit))
-    for lag, step in itertools.product(lags, (before, after)):
-        earlier, later = shifted(step, lag), shifted(step.flip(1), lag).flip(1)
-        # NaN, with no season on either side to tell it from, keeps the value too.
-        found &= torch.fmax(earlier / step, later / step) < 0.5
-    return found
-
-
-def _profile(z: Tensor, period: float, shorter: list[float]) -> Tensor:
-    """What the other cycles did at the same point of a season, as far as that predicts this one.
-
-    Leaving each value out of its own profile keeps the errors in the past honest.
-    """
-    time = torch.arange(z.shape[1]).to(z)[:, None].expand_as(z)
-    line = centred(time.where(~z.isnan(), torch.nan))
-    z = centred(z) - line @ least_squares(centred(z), line).mT
-    pattern = torch.zeros_like(z)
-    for _ in range(3):  # near gaps and ends, a moving average is free of the season only by turns
-        deviation = z - _moving_average(z - pattern, round(period))
-        pattern = _by_phase(deviation, period)
-    for other in shorter:
-        deviation = deviation - _by_phase(deviation, other)
-    pattern = _by_phase(deviation, period, leave_out=True)
-    share = least_squares(_change(deviation), _change(pattern))
-    return share.clamp(0, 1) * pattern
-
-
-def _by_phase(z: Tensor, period: float, leave_out: bool = False) -> Tensor:
-    """The mean of the values at the same point of the season; zero where there are none."""
-    steps, bins = torch.arange(z.shape[1], dtype=torch.float64, device="cpu"), int(period)
-    phase = ((steps % period) * (bins / period)).long().clamp(max=bins - 1).to(z.device)
-    own = torch.cat([z.nan_to_num(), (~z.isnan()).to(z)], 2)
-    sums = own.new_zeros(len(z), bins, 2).index_add(1, phase, own)[:, phase] - leave_out * own
-    return sums[..., :1] / sums[..., 1:].clamp(min=1)
-
-
-def _moving_average(z: Tensor, width: int) -> Tensor:
-    own = torch.cat([z.nan_to_num(), (~z.isnan()).to(z)], 2)
-    totals = pad(own, (0, 0, width // 2 + 1, (width - 1) // 2)).cumsum(1)
-    sums = totals[:, width:] - totals[:, :-width]
-    return sums[..., :1] / sums[..., 1:].clamp(min=1)
+        x = self._inputs[:, : y.shape[1]]
+        return y - x @ least_squares(change(y), change(x)).mT

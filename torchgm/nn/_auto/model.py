@@ -1,7 +1,8 @@
 """The module that holds the candidates and weighs them."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, NoReturn, Self
+from functools import partial
+from typing import NamedTuple, NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -9,17 +10,19 @@ from torch.nn.functional import pad
 
 from ..._algebra.devices import explained
 from ..._algebra.gaussian import Gaussian
+from ..._algebra.limits import check_limit
 from ..._inference.prediction import Forecast
 from .._additive import Additive
 from .._base import StateSpaceModel
 from .._checks import as_list, check_choice, check_count, check_data, check_steps
 from .._patterns import Seasonal
-from .._statistics import average
 from .._traits import Traits
 from . import candidates, parts
-from .backtest import Trial, backtest
-from .blend import Blend, BlendedForecast, Member
-from .history import History, Scaled
+from .backtest import Filter
+from .blend import Blend, BlendedForecast, Shape
+from .combine import combine
+from .history import History
+from .weights import Judgement, Offer, judge
 
 _SPARE = 3  # values that a candidate needs beyond its parameters and flat states
 _WINDOW, _CYCLES = 1000, 4  # the steps that candidates look back, and the seasons if that is more
@@ -32,14 +35,6 @@ class Task(NamedTuple):
     rows: Tensor
     z: Tensor
     inputs: Tensor | None
-
-
-class Judgement(NamedTuple):
-    """The candidates' `weights` and past `errors`, `[B, K]`, and the forecasts that they weigh."""
-
-    weights: Tensor
-    errors: Tensor
-    members: list[Member]
 
 
 class Auto(StateSpaceModel, as_declared=True):
@@ -59,6 +54,7 @@ class Auto(StateSpaceModel, as_declared=True):
     """
 
     suited: Tensor
+    num_holidays = 0  # the first inputs, which the candidates do not see
     traits = Traits("none")
 
     def __init__(
@@ -124,15 +120,19 @@ class Auto(StateSpaceModel, as_declared=True):
         """The combined law of the next `horizon` observations. It has no states and no gradient."""
         check_data(self, y)
         check_steps(self, y.shape[-2], check_count("horizon", horizon), inputs, dt)
-        return BlendedForecast(self._blend(y, horizon, inputs))
+        return self._blend(y, horizon, inputs)
 
     def signal(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> Gaussian:
         """That of the structural candidate that best predicts each series one step ahead."""
-        law = self._describe(parts.signal, y, inputs, dt)["trend"]
-        free = (y < 0).any(-2, keepdim=True) | self.allow_negative
-        return parts.Floored(law, torch.where(free, -torch.inf, 0).to(y))
+        return self._values("signal", y, inputs, dt)
+
+    def impute(
+        self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
+    ) -> Gaussian:
+        """That of the candidate behind `signal`."""
+        return self._values("impute", y, inputs, dt)
 
     def components(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -142,7 +142,8 @@ class Auto(StateSpaceModel, as_declared=True):
         names = [
             "trend",
             *["seasonal"] * bool(self.periods),
-            *["regression"] * bool(self.input_dim),
+            *["regression"] * (self.input_dim > self.num_holidays),
+            *["holidays"] * bool(self.num_holidays),
         ]
         zero = Gaussian(torch.zeros_like(y), torch.zeros_like(y)[..., None])
         laws = {name: found.get(name, zero) for name in names}
@@ -157,6 +158,29 @@ class Auto(StateSpaceModel, as_declared=True):
         law = found.get("residuals")
         return y * torch.nan if law is None else law.mean.where(law.stddev > 0, torch.nan)
 
+    def outliers(self, y: Tensor, *, inputs: Tensor | None = None) -> Tensor:
+        """A mask shaped as `y`, of the spikes that the candidates do not see."""
+        check_steps(self, y.shape[-2], 0, inputs, None)
+        return self._history(y, inputs).outliers.reshape(y.shape)
+
+    @torch.no_grad()
+    def effects(self, y: Tensor, *, inputs: Tensor) -> Gaussian:
+        """The law of the inputs' coefficients, over `[...]`, in the units of the data.
+
+        It is that of the best candidate that is not in logs, and NaN where there is none.
+        """
+        check_steps(self, y.shape[-2], 0, inputs, None)
+        history, k, own = self._history(y, inputs), self.input_dim, self.num_holidays
+        mean, std = history.holiday_effects(history.y)
+        mean = pad(mean, (0, k - own), value=torch.nan)
+        factor = pad(std, (0, k - own), value=torch.nan).diag_embed()
+        plain = [k > own and not name.startswith("log_") for name in self._names]
+        for model, rows, scale in self._leaders(y, inputs, plain):
+            recent, _ = scale.last(self._window, history.ends[rows])
+            mean[rows, own:] = model.estimates()["regression.coefficients"]
+            factor[rows, own:, own:] = Filter(model, recent).regression()[0]
+        return Gaussian(*(x.reshape(*y.shape[:-2], *x.shape[1:]).to(y) for x in (mean, factor)))
+
     def select(self, series: Sequence[int] | Tensor) -> Self:
         chosen = super().select(series)
         if self.num_series is not None:
@@ -168,7 +192,8 @@ class Auto(StateSpaceModel, as_declared=True):
     def _forecast_at_ends(
         self, y: Tensor, inputs: Tensor | None, dt: Tensor | None, ends: Tensor, horizon: int
     ) -> tuple[Gaussian, Tensor]:
-        return self._blend(y[:, :-horizon], horizon, inputs, ends), torch.ones_like(ends).bool()
+        forecast = self._blend(y[:, :-horizon], horizon, inputs, ends)
+        return forecast.observations, torch.ones_like(ends).bool()
 
     @property
     def _window(self) -> int:
@@ -179,62 +204,79 @@ class Auto(StateSpaceModel, as_declared=True):
         check_data(self, y)
         if y.isinf().any():
             raise ValueError("y must have no infinite values")
+        sizes, most = y.detach().nan_to_num().abs().amax(-2), torch.finfo(y.dtype).max ** 0.45
+        if len(extreme := sizes[(sizes > most) | (sizes > 0) & (sizes < 1 / most)]):
+            raise ValueError(
+                f"the largest value of a series in y is {float(extreme[0]):.3g} in size, and "
+                f"variances in {y.dtype} need one from {1 / most:.0e} to {most:.0e}: "
+                "change its units"
+            )
         if inputs is not None:
             # Cut to the horizon, or filled up to it where only the weights are wanted.
             inputs = pad(inputs, (0, 0, 0, y.shape[-2] + horizon - inputs.shape[-2]))
             inputs = inputs.expand(*y.shape[:-2], -1, -1)
             inputs = inputs.reshape(-1, *inputs.shape[-2:]).double()
-        return History(
-            y.detach().reshape(-1, *y.shape[-2:]).double(), inputs, self.periods, horizon
-        )
+        y = y.detach().reshape(-1, *y.shape[-2:]).double()
+        return History(y, inputs, self.periods, horizon, self.num_holidays)
 
-    def _offers(self, history: History) -> Iterator[tuple[Additive, Tensor, Scaled]]:
+    def _offers(self, history: History) -> Iterator[Offer]:
         """Each candidate, with the rows of the series that it suits, and its scale."""
+        count = (~history.plain.last(self._window, history.ends)[0].z.isnan()).sum((1, 2))
         for (name, model), suited in zip(self.candidates.items(), self.suited.T, strict=True):
             size = model.num_flat_states + model.num_free_parameters // (self.num_series or 1)
-            suits = suited & ~history.constant & (history.count >= size + _SPARE)
+            suits = suited & ~history.constant & (count >= size + _SPARE)
             log = name.startswith("log_")
             suits = suits & history.suits_log if log else suits
-            yield model, suits.nonzero()[:, 0].cpu(), history.log if log else history.plain
+            yield Offer(model, suits.nonzero()[:, 0].cpu(), history.log if log else history.plain)
 
     def _tasks(self, y: Tensor, inputs: Tensor | None) -> Iterator[Task]:
         """What there is to fit: the last values of each series, however it is padded."""
         history = self._history(y, inputs)
         for model, rows, scale in self._offers(history):
-            z, _, x, _ = scale.last(self._window, history.ends)
+            z, _, _, x, _ = scale.last(self._window, history.ends)[0]
             yield Task(model, rows, z.to(y), None if x is None else x.to(y))
 
     @torch.no_grad()
     def _judge(self, history: History, horizon: int, lengths: Tensor) -> Judgement:
         """`lengths`, `[B]`, are those of the series without their padding."""
-        trials, shifts, window, warm_up = [], [], self._window, self.num_flat_states + 2
-        for model, rows, scale in self._offers(history):
-            recent = scale.last(window, lengths), lengths.clamp(max=window)
-            trials.append(backtest(model, rows, *recent, horizon, warm_up))
-            shifts.append(scale.shift)
-        weights, errors = _weigh(trials, history.intermittent)
-        members = [_last_value(history, horizon, lengths, 1 - weights.sum(1).round())]
-        for weight, trial, shift in zip(weights.T[..., None, None], trials, shifts, strict=True):
-            mean, std = (x.where(weight > 0, 0) for x in trial[:2])
-            members.append(Member(weight, mean, std, shift))
-        return Judgement(weights, errors, members)
+        offers = dict(zip(self._names, self._offers(history), strict=True))
+        return judge(offers, history, horizon, lengths, self._window)
 
     def _blend(
         self, y: Tensor, horizon: int, inputs: Tensor | None, lengths: Tensor | None = None
-    ) -> Blend:
+    ) -> BlendedForecast:
         """The law of the steps after `y`, or after the `lengths` of its padded series."""
 
-        def shaped(x: Any) -> Any:
-            return None if x is None else x.reshape(*y.shape[:-2], -1, 1)
+        def shaped(x: Tensor) -> Tensor:
+            return x.reshape(*y.shape[:-2], *x.shape[1:])
 
+        check_limit("horizon", "horizon", horizon)
         history = self._history(y, inputs, horizon)
         if lengths is None:
             lengths = torch.full_like(history.count, y.shape[-2])
-        members = self._judge(history, horizon, lengths.to(y.device)).members
+        judgement = self._judge(history, horizon, lengths.to(y.device))
+        steps = lengths.to(y.device)[:, None] + torch.arange(horizon, device=y.device)
         floored = history.never_negative & (not self.allow_negative)
-        skewed, whole = shaped(floored & history.intermittent), shaped(history.whole)
-        members = [Member(*map(shaped, member)) for member in members]
-        return Blend(members, shaped(floored), skewed, whole, y.dtype)
+        shape, *joint = combine(judgement, history, steps, floored)
+        return BlendedForecast(Blend(Shape(*map(shaped, shape)), y.dtype), *map(shaped, joint))
+
+    def _values(self, method: str, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> Gaussian:
+        law = self._describe(partial(parts.values, method), y, inputs, dt)["trend"]
+        free = (y < 0).any(-2, keepdim=True) | self.allow_negative
+        return parts.Floored(law, torch.where(free, -torch.inf, 0).to(y))
+
+    def _leaders(self, y: Tensor, inputs: Tensor | None, allowed: list[bool]) -> Iterator[Offer]:
+        """Each allowed candidate, for just the series that it predicts best one step ahead."""
+        history = self._history(y, inputs)
+        errors = self._judge(self._history(y, inputs, 1), 1, history.ends).errors
+        ranks = errors[:, : len(allowed)].nan_to_num(torch.finfo(errors.dtype).max)
+        offers = list(self._offers(history))
+        for k, offer in enumerate(offers):
+            ranks[~(_mask(offer.rows, len(ranks)) & allowed[k]), k] = torch.inf
+        leader = ranks.argmin(1).where(ranks.isfinite().any(1), -1).cpu()
+        for k, (model, _, scale) in enumerate(offers):
+            if len(rows := (leader == k).nonzero()[:, 0]):
+                yield Offer(model.select(rows).double(), rows, scale.select(rows))
 
     @torch.no_grad()
     def _describe(
@@ -244,19 +286,14 @@ class Auto(StateSpaceModel, as_declared=True):
         check_data(self, y)
         check_steps(self, y.shape[-2], 0, inputs, dt)
         history = self._history(y, inputs)
-        errors = self._judge(self._history(y, inputs, 1), 1, history.ends).errors
-        ranks = errors.nan_to_num(torch.finfo(errors.dtype).max)
-        offers = list(self._offers(history))
-        for k, (name, (_, rows, _)) in enumerate(zip(self._names, offers, strict=True)):
-            parted = _mask(rows, len(ranks)) & (name != "seasonal_arima")
-            ranks[~parted, k] = torch.inf
-        leader = ranks.argmin(1).where(ranks.isfinite().any(1), -1).cpu()
         laws = {"trend": torch.stack([history.y, 0 * history.y])}
-        for k, (model, _, scale) in enumerate(offers):
-            if len(rows := (leader == k).nonzero()[:, 0]):
-                for name, law in describe(model.select(rows).double(), scale.select(rows)).items():
-                    laws.setdefault(name, torch.zeros_like(laws["trend"]))
-                    laws[name][:, rows] = torch.stack([law.mean, law.stddev])
+        parted = [name != "seasonal_arima" for name in self._names]
+        for model, rows, scale in self._leaders(y, inputs, parted):
+            for name, law in describe(model, scale).items():
+                laws.setdefault(name, torch.zeros_like(laws["trend"]))
+                laws[name][:, rows] = torch.stack([law.mean, law.stddev])
+        closed = history.zeros.explained  # the candidates did not see these, and they are no noise
+        laws = {name: x.masked_fill(closed, 0) for name, x in laws.items()}
         shaped = {name: x.reshape(2, *y.shape).to(y) for name, x in laws.items()}
         return {name: Gaussian(mean, std[..., None]) for name, (mean, std) in shaped.items()}
 
@@ -271,44 +308,11 @@ def verdict(
 ) -> dict[str, Tensor]:
     """What the model makes of each series. No weight depends on the inputs to come."""
     past = model._history(y, inputs, horizon)
-    weights, errors, _ = model._judge(past, horizon, lengths.to(y.device))
-    found = {"weight": weights, "error": errors, "outliers": past.outliers.sum((1, 2))}
-    return found | {"constant": past.constant, "intermittent": past.intermittent}
+    weights, errors, *_ = model._judge(past, horizon, lengths.to(y.device))
+    found = {"weight": weights[:, :-1], "error": errors, "outliers": past.outliers.sum((1, 2))}
+    found |= {"constant": past.constant, "intermittent": past.intermittent}
+    return found | past.zeros.kinds | {"jump": past.jump[:, 0, 0] != 0}
 
 
 def _mask(rows: Tensor, size: int) -> Tensor:
     return torch.zeros(size, dtype=torch.bool, device="cpu").index_fill(0, rows, True)
-
-
-def _weigh(trials: list[Trial], intermittent: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights that go as `error^-n`, the likelihood of `n` independent forecasts' errors.
-
-    A short record then spreads the weight, and a long one all but chooses. Intermittent series are
-    judged by squared errors, as absolute ones would favour a forecast of zero.
-    """
-    mean, std, absolute, squared, evidence = (torch.stack(x, 1) for x in zip(*trials, strict=True))
-    usable = (mean + std).isfinite().all((2, 3))
-    errors = squared.where(intermittent[:, None], absolute).where(usable, torch.nan)
-    scores = -evidence * errors.clamp(min=torch.finfo(errors.dtype).tiny).log()
-    return scores.nan_to_num(0).where(usable, -torch.inf).softmax(1).nan_to_num(0), errors
-
-
-def _last_value(history: History, horizon: int, lengths: Tensor, weight: Tensor) -> Member:
-    """A random walk, for series too short or too constant for any candidate.
-
-    The last value of an intermittent series says little, so that takes its mean and variance.
-    """
-    y = history.y
-    steps = torch.arange(y.shape[1], device=y.device)[:, None]
-    latest = steps.where(~y.isnan(), -1).cummax(1).values
-    held = y.gather(1, latest.clamp(min=0))
-    rates = (y[:, 1:] - held[:, :-1]).square() / (steps[1:] - latest[:, :-1])
-    count = history.count[:, None, None].double()
-    # One value says nothing of the steps: take them to be as large as it is.
-    variance = average(rates)[:, None].where(count > 1, held[:, -1:].square())
-    estimated = (count + 1) / (count - 1).clamp(min=1)
-    ahead = lengths[:, None, None] - latest[:, -1:] + torch.arange(horizon).to(y)[:, None]
-    sparse, mean = history.intermittent[:, None, None], average(y)[:, None]
-    variance = average((y - mean).square())[:, None].where(sparse, variance * ahead)
-    middle = mean.where(sparse, held[:, -1:])
-    return Member(weight[:, None, None], middle, (estimated * variance).sqrt())

@@ -13,7 +13,7 @@ from ..._algebra.gaussian import Gaussian
 from ..._algebra.predictive import NonGaussian
 from .._additive import Additive
 from .._scale import Scale
-from .history import Scaled
+from .history import KNOWN, Scaled
 
 Describer = Callable[[Additive, Scaled], dict[str, Gaussian]]
 
@@ -51,11 +51,10 @@ class Floored(NonGaussian):
         return self._law.log_prob(x).where((x > self._floor)[..., 0], rest[..., 0])
 
 
-def signal(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
-    """The whole signal, as "trend"."""
-    law = model.signal(scale.z, inputs=scale.inputs)
-    law = Gaussian(law.mean + scale.profile, law.cov_sqrt)
-    return {"trend": Scale(scale.shift).law(law)}
+def values(method: str, model: Additive, scale: Scaled) -> dict[str, Gaussian]:
+    """What its "signal" or "impute" gives, as "trend"."""
+    law = getattr(model, method)(scale.z, inputs=scale.inputs)
+    return {"trend": Scale(scale.shift).law(Gaussian(law.mean + scale.known, law.cov_sqrt))}
 
 
 def components(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
@@ -68,10 +67,12 @@ def components(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
         mean, cov_sqrt = law.mean, widen(law.cov_sqrt, width)
         if name in laws:
             mean, cov_sqrt = mean + laws[name].mean, cov_sqrt + laws[name].cov_sqrt
-        elif name == "seasonal":
-            mean = mean + scale.profile
         laws[name] = Gaussian(mean, cov_sqrt)
-    return Scale(scale.shift).terms(laws)
+    noise = laws.pop("noise")
+    for name, part in zip(KNOWN, scale.parts.split(1, 2), strict=True):
+        law = laws.get(name, Gaussian(0 * noise.mean, 0 * noise.cov_sqrt))
+        laws[name] = Gaussian(law.mean + part, law.cov_sqrt)
+    return Scale(scale.shift).terms(laws | {"noise": noise})
 
 
 def residuals(model: Additive, scale: Scaled) -> dict[str, Gaussian]:
