@@ -168,3 +168,15 @@ def test_vast_counts_converge_with_a_standard_error(size):
     assert fit.parameters["level.variance"].item() == pytest.approx(variance, rel=1e-3)
     error = fit.standard_errors["level.variance"].item()
     assert error == pytest.approx(variance * (2 / 59) ** 0.5, rel=1e-2)
+
+
+def test_a_forecast_of_epidemics_that_runs_away_has_a_warning_and_a_remedy():
+    rate = 3 + 300 * np.exp(-(((np.arange(130) % 52 - 15) / 5) ** 2))
+    y = np.random.default_rng(0).negative_binomial(10, 10 / (10 + rate)).astype(float)
+    fit = gm.fit(Structural(family="negative_binomial"), y)
+    with pytest.warns(gm.ApproximationWarning, match=r"far beyond the data.*arma=\(1, 0\)"):
+        fit.forecast(104)
+    with warnings.catch_warnings(action="error"):
+        fit.forecast(4)
+        remedy = gm.fit(Structural(None, arma=(1, 0), family="negative_binomial"), y)
+        assert remedy.forecast(104)["mean"].max() < y.max()

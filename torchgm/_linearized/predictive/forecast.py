@@ -16,7 +16,7 @@ from ..solver.mode_problem import ModeProblem
 from ..solver.rollouts import WindowedLaw
 from ..solver.stand_in import StandIn, blank
 from .mixture import Mixture
-from .tails import mend
+from .tails import mend, warn_of_runaway
 
 
 def forecast(problem: ModeProblem, model: StandIn, horizon: int) -> Forecast:
@@ -27,6 +27,7 @@ def forecast(problem: ModeProblem, model: StandIn, horizon: int) -> Forecast:
     if isinstance(law, GeneralizedLinear):
         signal = signal_law(law, linear.states, slice(-horizon, None))
         observations = Mixture(law.family, model.blank(signal, 2), problem.y, problem.dtype)
+        warn_of_runaway(observations, problem.y)
     else:
         observations = cast(model.blank(linear.observations, 2), problem.dtype)
     paths = partial(_paths, problem, linear.states[..., 0], horizon, model.lost)

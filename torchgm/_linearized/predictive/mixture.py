@@ -102,6 +102,10 @@ class Mixture(NonGaussian):
     def is_discrete(self) -> bool:
         return bool(self._probe.support and self._probe.support.is_discrete)
 
+    def at_centre(self) -> Tensor:
+        """The family's mean at the signal's."""
+        return self._at_nodes(self._centre.new_zeros(1), (centre_of(self._probe),))[0][0]
+
     def _at_nodes(self, nodes: Tensor, names: Sequence[str]) -> list[Tensor]:
         """Attributes of the family, `[N, ..., H, m]`, at signals so many deviations out."""
         H, found = self._centre.shape[-2], []

@@ -18,10 +18,12 @@ from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines.diagnosis import undetermined_allowed, warn
 from ..laws import ApproximationWarning
 from ..solver.family import FamilyTerm, Parabola
+from ..solver.fixed_point import name_series
 from ..solver.mode_problem import ModeProblem
 from ..solver.points import ExpansionPoint
 from ..solver.stand_in import StandIn
 from ..solver.variational import VariationalTerm, hermite
+from .mixture import Mixture
 
 _WIDE = 1.0  # standard deviation of a signal, below which a family is near enough to its parabola
 _LOSS = 1.0  # in a value's expected log-density, as when a zero is given a mean count of one
@@ -29,10 +31,10 @@ _MENDED = 0.05  # such a loss, from which the variational posterior is sought
 _TOLERANCE, _MOST_PASSES = 1e-4, 300
 _MOST_WORK = 1_000_000  # values times passes, where each pass is a quadrature
 
+_STATIONARY = 'use family="negative_binomial" with a stationary signal: trend=None, arma=(1, 0)'
 OVERREACH = (
     "the data bound the signal on one side only, as in a long run of zeros, so means, standard "
-    "deviations and outer quantiles there can be far too large. Rely on medians, or use a "
-    "stationary signal, such as trend=None with arma=(1, 0)"
+    "deviations and outer quantiles there can be far too large. Rely on medians, or " + _STATIONARY
 )
 
 
@@ -96,3 +98,20 @@ def mend(problem: ModeProblem, model: StandIn, last_only: bool = False) -> Stand
     if found.any():
         warn(f"the approximation is poor in places: {OVERREACH}", ApproximationWarning)
     return model
+
+
+@torch.no_grad()
+def warn_of_runaway(ahead: Mixture, y: Tensor) -> None:
+    """Under a log link, the mean grows like `exp(variance / 2)` of a signal that wanders."""
+    if not (ahead.mean > 10).any():
+        return
+    seen = 1 + y.nan_to_num().abs().amax(-2, keepdim=True)
+    if (far := ahead.determined & (ahead.mean > 10 * seen.maximum(ahead.at_centre()))).any():
+        step = int(far.any(-1).reshape(-1, far.shape[-2]).any(0).int().argmax()) + 1
+        warn(
+            f"from step {step} on, the mean forecast{name_series(far.any((-2, -1)))} runs far "
+            f"beyond the data, up to {ahead.mean[far].max():.2g}: the signal is so uncertain "
+            "there that rare paths make up the mean. Rely on medians, forecast less far, or "
+            + _STATIONARY,
+            ApproximationWarning,
+        )
