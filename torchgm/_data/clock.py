@@ -11,6 +11,8 @@ import pandas as pd
 
 YEAR = 365.25
 DAY = 86_400.0
+# NumPy 2.5 deprecates adding bare integers to dates.
+ONE_DAY, ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 # The cycles of the calendar, in each unit.
 _CYCLES = {
     "second": (DAY, 7 * DAY, YEAR * DAY),
@@ -155,23 +157,23 @@ class Clock:
         start = time.tz_localize(None).to_numpy()
         day, moves = start.astype("datetime64[D]"), moves.astype(int)
         if self.unit == "month":
-            days = self.days_in(start.astype("datetime64[M]") + moves, self.day)
+            days = self.days_in(start.astype("datetime64[M]") + moves * ONE_MONTH, self.day)
         elif self.unit == "half-month":
             months, late = np.divmod(self.ticks(time).astype(int) + moves, 2)
             days = self.days_in(
                 months.astype("datetime64[M]"), np.where(late, self.second_day, self.day)
             )
+        elif self.unit == "weekday":
+            days = np.busday_offset(day, moves, "forward")
         else:
-            days = (
-                np.busday_offset(day, moves, "forward") if self.unit == "weekday" else day + moves
-            )
+            days = day + moves * ONE_DAY
         return _in_zone(pd.DatetimeIndex(days + (start - day)), time)
 
     def days_in(self, months: np.ndarray, day: int | np.ndarray) -> np.ndarray:
         """The date of the step in each month."""
-        first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
+        first, following = (x.astype("datetime64[D]") for x in (months, months + ONE_MONTH))
         if self.rule is None:
-            return np.minimum(first + day - 1, following - 1)
+            return np.minimum(first + (day - 1) * ONE_DAY, following - ONE_DAY)
         weekdays, place = self.rule
         return np.busday_offset(first if place >= 0 else following, place, "forward", weekdays)
 

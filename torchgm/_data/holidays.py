@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from torchgm._data.clock import Clock
+from torchgm._data.clock import ONE_DAY, ONE_MONTH, Clock
 from torchgm._data.errors import DataError, listing
 from torchgm._data.messages import say
 
@@ -47,17 +47,18 @@ class Holidays:
         """`[T, names]`: how many days of each holiday a step covers."""
         assert isinstance(times, pd.DatetimeIndex)
         start = times.tz_localize(None).to_numpy().astype("datetime64[D]")
-        end = start + 1
+        end = start + ONE_DAY
         if clock.unit == "day":
-            start = start - self.ending * (int(clock.step) - 1)
-            end = start + int(clock.step)
+            start = start - self.ending * (int(clock.step) - 1) * ONE_DAY
+            end = start + int(clock.step) * ONE_DAY
         elif "month" in clock.unit:  # a quarter that is named by its last day lies before it
             months = max(1, int(clock.step))
-            month = start.astype("datetime64[M]") - (clock.day == 31) * (months - 1)
-            start, end = (x.astype("datetime64[D]") for x in (month, month + months))
+            month = start.astype("datetime64[M]") - (clock.day == 31) * (months - 1) * ONE_MONTH
+            start, end = (x.astype("datetime64[D]") for x in (month, month + months * ONE_MONTH))
             if clock.unit == "half-month":
                 late = clock.ticks(times) % 2 == 1
-                start, end = np.where(late, start + 15, start), np.where(late, end, start + 15)
+                middle = start + 15 * ONE_DAY
+                start, end = np.where(late, middle, start), np.where(late, end, middle)
         known = self.days(times.year.min() - 1, times.year.max() + 1)
         each = [known.get(name, start[:0]) for name in self.names]
         counts = [x.searchsorted(end) - x.searchsorted(start) for x in each]
@@ -66,7 +67,7 @@ class Holidays:
     def chosen(self, times: list[pd.Index], values: list[np.ndarray], clock: Clock) -> Holidays:
         """With the names that these series, or their next year, can show."""
         whole = pd.DatetimeIndex(times[0].append(times[1:]).unique()).tz_localize(None)
-        first = np.datetime64(whole.min().date()) - 6
+        first = np.datetime64(whole.min().date()) - 6 * ONE_DAY
         weekdays = set(whole.day_of_week)
         daily = clock.regular and (clock.unit == "weekday" or clock.open is not None)
 

@@ -127,7 +127,8 @@ def _weeks(years: np.ndarray, weeks: np.ndarray, notes: list[str]) -> pd.Datetim
     if (long & (np.diff(firsts).astype(int) < 53 * 7)).any():
         notes.append("the weeks are not ISO's, so they are dated one after another from the first")
         firsts = firsts[0] + 7 * np.append(0, np.cumsum(52 + long))
-    return pd.DatetimeIndex((firsts[years - span[0]] + 7 * (weeks - 1)).astype("datetime64[us]"))
+    mondays = firsts[years - span[0]] + (weeks - 1) * np.timedelta64(7, "D")
+    return pd.DatetimeIndex(mondays.astype("datetime64[us]"))
 
 
 def _units(columns: list[pd.Series], named: list[str | None]) -> list[str | None]:

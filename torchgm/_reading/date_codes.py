@@ -81,7 +81,7 @@ def from_decimal_years(years: np.ndarray, frequency: object, notes: list[str]) -
         months = _periods(years * per_year) * (12 // per_year) - 1970 * 12
         return pd.DatetimeIndex(months.astype("datetime64[M]")).to_period(name[0].upper())
     whole = (np.floor(years).astype(int) - 1970).astype("datetime64[Y]")
-    start, end = whole.astype("datetime64[D]"), (whole + 1).astype("datetime64[D]")
+    start, end = (x.astype("datetime64[D]") for x in (whole, whole + np.timedelta64(1, "Y")))
     days = start.astype(float) + years % 1 * (end - start).astype(float)
     if name in ("weekly", "daily", "weekdays"):
         return pd.DatetimeIndex(_periods(days).astype("datetime64[D]"))
