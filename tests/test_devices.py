@@ -15,6 +15,7 @@ import torchgm as gm
 from torchgm._algebra import devices, internals
 from torchgm._algebra.linalg import triangularize
 from torchgm._algebra.transforms import as_written
+from torchgm._linearized.solver.densities import unchecked
 from torchgm._training.learner import Learner
 from torchgm.lightning import LikelihoodModule, SeriesDataModule
 
@@ -169,3 +170,9 @@ def test_without_torchs_internals_the_results_are_the_same(monkeypatch):
     for name in ("under_functorch", "under_old_vmap", "is_symbolic_zero"):
         monkeypatch.setattr(internals, name, internals._find("_C.no_such_thing", internals._yes))
     torch.testing.assert_close(gradients(), expected)
+
+
+def test_distributions_go_unchecked_however_this_torch_checks_them():
+    scale = torch.tensor([-1.0, 1.0])
+    density = unchecked(lambda x: torch.distributions.Normal(0, x).log_prob(x), scale)
+    assert density.isnan().tolist() == [True, False]

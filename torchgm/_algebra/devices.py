@@ -58,7 +58,8 @@ def explained() -> Iterator[None]:
 
 def autocast_devices() -> list[str]:
     """The kinds of device for which autocast is on."""
-    kinds = {"cpu", "cuda", "mps", "xpu", torch._C._get_privateuse1_backend_name()}
+    added = getattr(torch._C, "_get_privateuse1_backend_name", lambda: "cpu")  # by an extension
+    kinds = {"cpu", "cuda", "mps", "xpu", added()}
     return [x for x in kinds if torch.amp.is_autocast_available(x) and torch.is_autocast_enabled(x)]
 
 

@@ -57,3 +57,9 @@ def active_transforms() -> list[str]:
         raise NotImplementedError(
             f"torchgm has no forward mode under torch {torch.__version__}: use reverse mode"
         ) from None
+
+
+def operator(name: str, function: Any, arguments: str) -> Any:
+    """A custom operator that gives a list of tensors. Older torch cannot infer its schema."""
+    schema = f"({arguments}) -> Tensor[]"
+    return torch.library.custom_op(f"torchgm::{name}", function, mutates_args=(), schema=schema)

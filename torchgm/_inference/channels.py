@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.internals import operator
 from .._algebra.transforms import batched, materialized, tracing, transformed
 from .._engines import dispatch
 from .._engines.channels import Channels, Estimates, check, estimate_shapes
@@ -68,13 +69,9 @@ class _Fused(torch.autograd.Function):
         )
 
 
-def _as_operator(name: str, function: Any, tensors: str) -> Any:
-    schema = f"({tensors}, bool smooth, str engine) -> Tensor[]"  # older torch cannot infer it
-    return torch.library.custom_op(f"torchgm::{name}", function, mutates_args=(), schema=schema)
-
-
-_operator = _as_operator("channels", _forward, "Tensor[] tensors")
-_adjoint = _as_operator("channels_backward", _backward, "Tensor[] tensors, Tensor[] by")
+_OPTIONS = "bool smooth, str engine"
+_operator = operator("channels", _forward, f"Tensor[] tensors, {_OPTIONS}")
+_adjoint = operator("channels_backward", _backward, f"Tensor[] tensors, Tensor[] by, {_OPTIONS}")
 _operator.register_fake(lambda x, *_: [x[0].new_empty(z) for z in estimate_shapes(_channels(x))])
 _adjoint.register_fake(lambda x, *_: [z.new_empty(z.shape) for z in x])
 

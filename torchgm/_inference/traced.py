@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.gaussian import Gaussian
+from .._algebra.internals import operator
 from .._algebra.transforms import as_written
 from .._engines.dispatch import Request
 from .._engines.problem import Problem
@@ -85,8 +86,12 @@ def _gradients(ctx: Any, by: list[Tensor]) -> Any:
     return [found.get(i) for i in range(len(tensors))], None, None
 
 
-_operator = torch.library.custom_op("torchgm::infer", _forward, mutates_args=())
-_adjoint = torch.library.custom_op("torchgm::infer_backward", _backward, mutates_args=())
+_operator = operator("infer", _forward, "Tensor[] tensors, str call, str names")
+_adjoint = operator(
+    "infer_backward",
+    _backward,
+    "Tensor[] tensors, Tensor[] by, SymInt[] wanted, str call, str names",
+)
 _operator.register_fake(_empty)
 _operator.register_autograd(_gradients, setup_context=_remember)
 _adjoint.register_fake(lambda x, by, wanted, *_: [x[i].new_empty(x[i].shape) for i in wanted])

@@ -1,5 +1,6 @@
 """Log-densities where torch's own are too slow for a loop, or lose their digits."""
 
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -19,7 +20,11 @@ class _AllValid(TorchFunctionMode):
     """Passes the checks of `torch.distributions` in this thread. Their own switch is global."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return True if func is torch._is_all_true else func(*args, **(kwargs or {}))
+        check = func is getattr(torch, "_is_all_true", None) or (
+            func is Tensor.all  # which older torch checks with
+            and sys._getframe(1).f_globals.get("__name__") == "torch.distributions.distribution"
+        )
+        return True if check else func(*args, **(kwargs or {}))
 
 
 def unchecked(function: Callable[[Tensor], R], x: Tensor) -> R:
