@@ -87,7 +87,7 @@ def test_what_is_no_checkpoint_of_ours_is_refused():
 
 def test_a_write_that_fails_leaves_the_last_checkpoint():
     shutil.copy(FORMAT_1, "checkpoint.pt")
-    with pytest.raises(Exception, match="pickle"):
+    with pytest.raises(Exception, match="pickle|local object"):
         write_checkpoint(Path(), {"state_dict": torch.ones(1000), "model": lambda: None})
     assert [path.name for path in Path().iterdir()] == ["checkpoint.pt"]
     assert Path("checkpoint.pt").read_bytes() == FORMAT_1.read_bytes()
