@@ -7,6 +7,7 @@ import torch
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+    torch.distributions.Distribution.set_default_validate_args(True)  # old compilers turn it off
 
 
 def pytest_configure():

@@ -7,6 +7,7 @@ import torch
 
 import torchgm as gm
 from tests.cases import assert_close, assert_matches, build, gradients, standard, tracked
+from tests.versions import needs_whole_graphs
 from torchgm._algebra.transforms import UNREAD
 
 
@@ -94,6 +95,7 @@ class Network(torch.nn.Module):
         return *results(p | {"y": y}, on_error="nan"), found.mean, found.log_likelihood
 
 
+@needs_whole_graphs
 def test_an_exported_network_is_right_on_new_inputs():
     network, free = Network(), torch.export.Dim.DYNAMIC
     example, new = torch.randn(2, 5, 2).double(), torch.randn(3, 9, 2).double()
@@ -104,6 +106,7 @@ def test_an_exported_network_is_right_on_new_inputs():
     assert found[0].isfinite().all()
 
 
+@needs_whole_graphs
 def test_it_compiles_as_one_graph():
     network, y = Network(), torch.randn(2, 5, 2).double().requires_grad_()
     compiled = torch.compile(network, fullgraph=True, backend="aot_eager")
@@ -113,6 +116,7 @@ def test_it_compiles_as_one_graph():
     assert_close(gradients(found, p), gradients(expected, p))
 
 
+@needs_whole_graphs
 def test_traced_draws_are_those_of_the_eager_call():
     p = tracked(standard())
 

@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgm as gm
 from tests import oracle
+from tests.versions import needs_whole_graphs
 from torchgm.nn import KalmanLayer
 
 ENGINES = ["compiled", "parallel"]
@@ -233,6 +234,7 @@ class Network(torch.nn.Module):
 
 
 @pytest.mark.parametrize("engine", ["auto", "parallel"])
+@needs_whole_graphs
 def test_an_exported_network_is_right_on_new_inputs(engine):
     network, free = Network(engine), torch.export.Dim.DYNAMIC
     sizes = {0: free, 1: free} if engine == "auto" else {0: free}
@@ -241,6 +243,7 @@ def test_an_exported_network_is_right_on_new_inputs(engine):
     assert_close(exported(*new), network(*new))
 
 
+@needs_whole_graphs
 def test_it_compiles_as_one_graph():
     network, (y, w) = Network(), data(2, 5, 4)
     inputs = [y.requires_grad_(), *network.parameters()]
