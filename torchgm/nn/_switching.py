@@ -58,7 +58,7 @@ class Switching(StateSpaceModel, as_declared=True):
             check_choice("each of switching", name, choices)
         self.chances = Chances(regimes, regimes)
         self.chances.start(0.1 / regimes + 0.9 * torch.eye(regimes), 0.25)
-        self._own: list[str] = []
+        self._own = ["chances"]
 
     def regime_probabilities(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -74,14 +74,11 @@ class Switching(StateSpaceModel, as_declared=True):
 
     @torch.no_grad()
     def relabel(self) -> None:
-        """Values that the user gave to some regime fix the labels instead."""
-        own = [self.chances, *(self._quantity(name) for name in self._own)]
-        if all(x.given.isnan().all() for x in own):
-            order = self._rank().argsort(stable=True)
-            if (order.diff() < 0).any():
-                # All are read first, since some are held relative to others.
-                for x, value in [(x, self._reordered(x, x.value, order)) for x in own]:
-                    x.raw.copy_(x.encode(value))
+        if (order := self._order()) is not None:
+            # All are read first, since some are held relative to others.
+            values = {name: self._quantity(name).value for name in self._own}
+            for name, value in self._reordered(values, order).items():
+                self._quantity(name).raw.copy_(self._quantity(name).encode(value))
 
     @torch.no_grad()
     def collapsed_parts(self) -> list[str]:
@@ -121,17 +118,31 @@ class Switching(StateSpaceModel, as_declared=True):
     def _as_held(self, name: str, value: Tensor) -> Tensor:
         """The reverse, which averages what the regimes share."""
         raw, axis = self._quantity(name).raw, int(self.num_series is not None)
-        own = name in self._own or name == "chances"
-        return (value if own else value.mean(axis)).reshape(raw.shape).to(raw)
+        return (value if name in self._own else value.mean(axis)).reshape(raw.shape).to(raw)
 
-    def _reordered(self, x: Quantity, value: Tensor, order: Tensor) -> Tensor:
-        axis = order.ndim - 1
-        value = value.take_along_dim(order.reshape(*order.shape, *[1] * (len(x.shape) - 1)), axis)
-        return value.take_along_dim(order[..., None, :], -1) if x is self.chances else value
+    def _order(self) -> Tensor | None:
+        """None if the regimes are in order, or if values that the user gave fix their labels."""
+        if not all(self._quantity(name).given.isnan().all() for name in self._own):
+            return None
+        order = self._rank().argsort(stable=True)
+        return order if (order.diff() < 0).any() else None
+
+    def _reordered(self, values: dict[str, Tensor], order: Tensor) -> dict[str, Tensor]:
+        found = dict(values)
+        for name in values.keys() & self._own:
+            index = order.reshape(*order.shape, *[1] * (values[name].ndim - order.ndim))
+            found[name] = values[name].take_along_dim(index, order.ndim - 1)
+        return found | {"chances": found["chances"].take_along_dim(order[..., None, :], -1)}
 
     def _start_at(self, values: dict[str, Tensor], scales: dict[str, Tensor]) -> None:
-        """From values `[..., K, *shape]`, with the regimes put in order unless some were given."""
-        for name, value in values.items():
-            scale = self._as_held(name, scales[name].expand_as(value))
-            self._quantity(name).start(self._as_held(name, value), scale)
-        self.relabel()
+        """From values `[..., K, *shape]`, with the regimes put in order."""
+        scales = {
+            name: self._as_held(name, scales[name].expand_as(x)) for name, x in values.items()
+        }
+        values = {name: self._as_held(name, x) for name, x in values.items()}
+        for _ in range(2):
+            for name, value in values.items():
+                self._quantity(name).start(value, scales[name])
+            if (order := self._order()) is None:
+                break
+            values, scales = self._reordered(values, order), self._reordered(scales, order)

@@ -97,12 +97,12 @@ class SwitchingSSM(Switching, as_declared=True):
         return {k: x for k, x in found.items() if k != "duration" or self.feedback is None}
 
     def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
-        """Label the steps by a switching autoregression, and regress summaries of the past."""
+        """Label the steps by a switching autoregression, and regress local summaries of `y`."""
         (y, inputs), n, K = shortened(y, inputs), self.state_dim, self.regimes
-        window, switching = math.ceil(n / self.obs_dim) + 2, ("intercept", "ar", "variance")
-        peak = peaks(y, inputs, K, window, switching)[0]
-        weights = peak.probabilities * complete(y, range(window + 1))[..., None]
-        x, error = _states(y, window, n, weights), row_norms(peak.noise_sqrt).mean(-2, keepdim=True)
+        reach = math.ceil(n / self.obs_dim)
+        peak = peaks(y, inputs, K, reach + 2, ("intercept", "ar", "variance"))[0]
+        weights = peak.probabilities * complete(y, range(2 * reach + 2)).roll(-reach, -1)[..., None]
+        x, error = _states(y, reach, n, weights), row_norms(peak.noise_sqrt).mean(-2, keepdim=True)
         values, scales = {"chances": peak.chances}, {"chances": y.new_tensor(0.25)}
         given = [(x, statistics.shifted(x, 1)), (y, x)]
         for law, (output, source) in zip(_LAWS, given, strict=True):
@@ -173,22 +173,16 @@ class SwitchingSSM(Switching, as_declared=True):
         return self._surprise()[..., -1]
 
 
-def _states(y: Tensor, window: int, n: int, weights: Tensor) -> Tensor:
-    """The `n` summaries of the last values that best predict the next ones, `[..., T, n]`.
+def _states(y: Tensor, reach: int, n: int, weights: Tensor) -> Tensor:
+    """The `n` principal components of the values within `reach` of each step, `[..., T, n]`.
 
     They have unit covariance, and are turned so that their one-step errors are uncorrelated.
     """
     z = statistics.centred(y) / statistics.spread(statistics.differenced(y, [1]))[..., None, :]
-    past, future = (
-        statistics.lagged(z, range(window)),
-        statistics.lagged(z.flip(-2), range(window + 1)).flip(-2),
-    )
-    known = complete(y, range(window))[..., None]
-    both = (known & complete(y.flip(-2), range(window + 1)).flip(-1)[..., None]).to(y)
-    future = future[..., y.shape[-1] :]
-    W = regress(future, past, both, [False] * past.shape[-1])[0][..., 0, :, :]
-    x = torch.linalg.svd(past @ W.mT * known, full_matrices=False).U[..., :n]
-    x = widen(x, n) * known.sum(-2, keepdim=True).clamp(min=1).to(y).sqrt()
-    errors = regress(x, statistics.shifted(x, 1).nan_to_num(), weights, [True] * n)[1]
+    lags = range(2 * reach + 1)
+    known = complete(y, lags)[..., None]
+    x = torch.linalg.svd(statistics.lagged(z, lags) * known, full_matrices=False).U[..., :n]
+    x = widen(x, n).roll(-reach, -2) * known.sum(-2, keepdim=True).clamp(min=1).to(y).sqrt()
+    errors = regress(x, x.roll(1, -2), weights, [True] * n)[1]
     cov = ((errors * weights.mT[..., None]).mT @ errors).sum(-3)
     return x @ torch.linalg.eigh(cov).eigenvectors
