@@ -1,5 +1,6 @@
-"""The regime models beside their peers, and their errors: `speed`, `scaling` or `errors`."""
+"""The regime models beside their peers, and their errors: `[JOB ...]`, all by default."""
 
+import itertools
 import sys
 import time
 from pathlib import Path
@@ -68,8 +69,7 @@ def learnable(**sizes):
     return p
 
 
-def speed():
-    from pyro.distributions import DiscreteHMM, Normal
+def hamilton():
     from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
     from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 
@@ -79,7 +79,12 @@ def speed():
         lambda: str(gm.fit(gm.nn.MarkovSwitching(2, 4), gnp)),
         lambda: str(MarkovAutoregression(gnp, 2, 4, switching_ar=False).fit().summary()),
     )
-    for K, dtype in [(2, torch.float64), (3, torch.float64), (3, torch.float32)]:
+
+
+def hmm():
+    from pyro.distributions import DiscreteHMM, Normal
+
+    for K, dtype in itertools.product([2, 3], [torch.float64, torch.float32]):
         y, ours = (
             torch.randn(256, 500, 1, dtype=dtype),
             gm.nn.MarkovSwitching(K, 0, ("mean", "variance")),
@@ -97,6 +102,9 @@ def speed():
         torch.testing.assert_close(ours(y), pyro(), rtol=1e-4, atol=0)
         jobs = (lambda f=f: f().sum().backward() for f in (lambda ours=ours, y=y: ours(y), pyro))
         race(f"256 x 500 steps, {K} regimes, {dtype}, beside Pyro", *jobs, rounds=6)
+
+
+def kim():
     for series in 1, 32, 256:
         p = learnable(K=3, n=4)
         y = model(p).simulate(100, (series,))[2]
@@ -110,8 +118,8 @@ def speed():
 
 
 def scaling():
-    p, hamilton = learnable(K=3, n=4), gm.nn.MarkovSwitching(2, 4).double()
-    for name, f, m in ("JumpMarkov", lambda y: model(p).log_prob(y), 2), ("Hamilton", hamilton, 1):
+    p, mean = learnable(K=3, n=4), gm.nn.MarkovSwitching(2, 4).double()
+    for name, f, m in ("JumpMarkov", lambda y: model(p).log_prob(y), 2), ("Hamilton", mean, 1):
         for shapes in [(4, 1000), (4, 10_000)], [(40, 100), (400, 100)]:
             data = (torch.randn(*shape, m, dtype=torch.float64) for shape in shapes)
             race(f"{name}, {shapes}", *(lambda f=f, y=y: f(y).sum().backward() for y in data))
@@ -139,5 +147,6 @@ def errors(count=100, T=8):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    for job in sys.argv[1:] or ["speed", "scaling", "errors"]:
-        {"speed": speed, "scaling": scaling, "errors": errors}[job]()
+    jobs = {job.__name__: job for job in (hamilton, hmm, kim, scaling, errors)}
+    for name in sys.argv[1:] or jobs:
+        jobs[name]()

@@ -192,6 +192,11 @@ def test_a_collapsed_regime_is_named():
         assert gm.fit(MarkovSwitching(2, 0, ("mean", "variance")), y).stop_reason == "collapsed"
 
 
+def test_a_noise_that_all_regimes_lose_is_a_collapse_too():
+    with pytest.warns(gm.ConvergenceWarning, match="Every regime"):
+        gm.fit(MarkovSwitching(2), np.arange(40) // 20 + 0.0, max_steps=30)
+
+
 def test_units_and_other_series_change_nothing():
     y = torch.tensor(np.stack([RATE, 1e6 - 50 * RATE]))[..., None]
     fit = gm.fit(MarkovSwitching(2, 1, ("intercept", "variance"), num_series=2), y)

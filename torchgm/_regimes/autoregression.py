@@ -61,21 +61,28 @@ class SwitchingAutoregression(NamedTuple):
             mean = mean + added.unflatten(-1, (-1, K, y.shape[-1]))
         return mean, complete(y, range(1, order + 1))
 
+    def _densities(self, errors: Tensor, seen: Tensor) -> Tensor:
+        L = self.noise_sqrt[..., None, None, :, :, :]
+        if anywhere(seen.any(-1) & ~seen.all(-1)):
+            L = triangularize(hstack(L * seen[..., None], (~seen).to(L).diag_embed()))
+        white = torch.einsum("...ij,...j->...i", solve(L, eye(L.shape[-1], L)), errors * seen)
+        peak = -diagonal(L).abs().log().sum(-1) - seen.to(L).sum(-1) * (LOG_2PI / 2)
+        return (peak - white.square().sum(-1) / 2).flatten(-2)
+
     def terms(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What the sums of `chain` take."""
-        (mean, known), L = self._means(y), self.noise_sqrt[..., None, None, :, :, :]
-        seen = (~y.isnan() & known[..., None])[..., None, None, :]
-        errors, counts = y.where(~y.isnan(), 0)[..., None, None, :] - mean, seen.any(-1)
-        if y.shape[-1] > 1 and anywhere(counts & ~seen.all(-1)):
-            L = triangularize(hstack(L * seen[..., None], (~seen).to(L).diag_embed()))
-            errors = errors * seen
-        if y.shape[-1] == 1:  # for which products of matrices would take many times as long
-            squares = (errors[..., 0] / L[..., 0, 0]).square()
-        else:
-            white = torch.einsum("...ij,...j->...i", solve(L, eye(y.shape[-1], y)), errors)
-            squares = white.square().sum(-1)
-        peak = -diagonal(L).abs().log().sum(-1) - seen.to(y).sum(-1) * (LOG_2PI / 2)
-        densities = torch.add(peak, squares, alpha=-0.5).where(counts, 0).flatten(-2)
+        mean, known = self._means(y)
+        seen = ~y.isnan() & known[..., None]
+        gaps = anywhere(~seen)
+        y = y.where(seen, 0) if gaps else y
+        if y.shape[-1] > 1:
+            densities = self._densities(y[..., None, None, :] - mean, seen[..., None, None, :])
+        else:  # With time as the last axis, the arithmetic is several times as fast.
+            std = self.noise_sqrt[..., None, :, 0, :]
+            z = (y.mT[..., None, :] - mean[..., 0].movedim(-3, -1)) * (1 / std)
+            peak = -std.abs().log() - LOG_2PI / 2
+            densities = torch.add(peak, z * z, alpha=-0.5).flatten(-3, -2).mT
+        densities = densities.where(seen.any(-1, keepdim=True), 0) if gaps else densities
         batch = broadcast(densities.shape[:-2], self.chances.shape[:-2])
         first, switches = map(chain.logarithm, (chain.stationary(self.chances), self.chances))
         return first, switches, densities.expand(*batch, -1, -1)

@@ -1,7 +1,6 @@
 """Regressions and autoregressions whose parameters switch."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import cast
 
 import torch
@@ -17,7 +16,6 @@ from ._entrywise import Real, Triangular, Variance
 from ._quantity import Start
 from ._regime_starts import Peak, peaks, shortened
 from ._switching import Switching
-from ._traits import Traits
 
 _MOST_HISTORIES = 4096
 _CHOICES = ("mean", "intercept", "ar", "coefficients", "variance")
@@ -78,7 +76,7 @@ class MarkovSwitching(Switching, as_declared=True):
         m = [obs_dim] * (obs_dim > 1)
         self._level = "mean" if "mean" in own else "intercept"
         self._noise = "factor" if m else "variance"
-        for name, shape in ("coefficients", [*m, input_dim]), ("ar", [order, *m, *m]):
+        for name, shape in ("coefficients", (*m, input_dim)), ("ar", (order, *m, *m)):
             if all(shape):
                 self.add_module(name, Real(*self._shape(name, name in own, *shape)))
         shape = self._shape(self._level, self._level in own, *m)
@@ -89,10 +87,6 @@ class MarkovSwitching(Switching, as_declared=True):
         self.add_module(self._noise, noise)
         self._others: list[dict[str, Tensor]] = []
         self.configure(values, frozen)
-
-    @cached_property
-    def traits(self) -> Traits:
-        return self._declare("exact")
 
     def distribution(  # type: ignore[override]
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None

@@ -1,6 +1,7 @@
 """What the models with regimes share."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,8 +11,7 @@ from .._algebra.arrays import diagonal, eye
 from ._base import StateSpaceModel
 from ._checks import as_list, check_choice, check_count
 from ._entrywise import Variance
-from ._quantity import Quantity
-from ._traits import TABLES, Traits
+from ._traits import TABLES, Objective, Traits
 
 _VANISHED = 1e-4  # of a noise's scale
 
@@ -51,6 +51,8 @@ class Chances(Variance, as_declared=True):
 class Switching(StateSpaceModel, as_declared=True):
     """A model with `chances` of switching, some of whose quantities have a row for each regime."""
 
+    _objective: Objective = "exact"
+
     def __init__(self, regimes: int, switching: Any, choices: Sequence[str], **sizes: Any) -> None:
         super().__init__(**sizes)
         self.regimes, self.switching = check_count("regimes", regimes), tuple(as_list(switching))
@@ -59,6 +61,10 @@ class Switching(StateSpaceModel, as_declared=True):
         self.chances = Chances(regimes, regimes)
         self.chances.start(0.1 / regimes + 0.9 * torch.eye(regimes), 0.25)
         self._own = ["chances"]
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(self._known(self._objective), TABLES | {"regimes"})
 
     def regime_probabilities(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -82,11 +88,10 @@ class Switching(StateSpaceModel, as_declared=True):
 
     @torch.no_grad()
     def collapsed_parts(self) -> list[str]:
-        least = self._least_noise().reshape(-1, self.regimes)
-        sizes, regimes = least.min(-1)
-        text = "Regime {} has shrunk onto values that it fits exactly: let regimes share one noise."
-        lone = (sizes < _VANISHED) & (least.amax(-1) >= _VANISHED)
-        return [text.format(k) * x for k, x in zip(regimes.tolist(), lone.tolist(), strict=True)]
+        gone = (self._least_noise().reshape(-1, self.regimes) < _VANISHED).tolist()
+        one = "Regime {} has shrunk onto values that it fits exactly: let regimes share one noise."
+        every = "Every regime fits its values exactly."
+        return [every if all(x) else one.format(x.index(True)) if any(x) else "" for x in gone]
 
     def _probabilities(self, law: Any, y: Tensor) -> Tensor:
         raise NotImplementedError
@@ -98,9 +103,6 @@ class Switching(StateSpaceModel, as_declared=True):
     def _least_noise(self) -> Tensor:
         """`[..., K]`: each regime's smallest standard deviation, in units of its scale."""
         raise NotImplementedError
-
-    def _declare(self, objective: Any) -> Traits:
-        return Traits(self._known(objective), TABLES | {"regimes"})
 
     def _shape(self, name: str, own: bool, *shape: int) -> tuple[int, ...]:
         """That of a new quantity, with an axis of regimes if each has its `own`."""

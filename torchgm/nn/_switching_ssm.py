@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -18,13 +17,12 @@ from ._entrywise import Real, Triangular
 from ._layers import InitialLayer
 from ._regime_starts import noise_of, peaks, regress, shortened
 from ._switching import Switching
-from ._traits import Traits
 
 _LAWS = ("transition", "observation")
 
 
 class SwitchingSSM(Switching, as_declared=True):
-    """A `JumpMarkov` with learned `chances` of switching, and a learned `initial` law of `x_1`.
+    """A `JumpMarkov` with learned `chances` of switching, and a learned `initial` law of `x_0`.
 
     Its `transition` and its `observation` each have a `matrix`, an `offset`, a triangular `factor`
     of the noise's covariance, and with inputs an `input_matrix`. Those that switch have a leading
@@ -39,6 +37,8 @@ class SwitchingSSM(Switching, as_declared=True):
         values: Starting values by name, as for `assign`.
         frozen: Fixed values by name, as for `freeze`.
     """
+
+    _objective = "approximate"
 
     def __init__(
         self,
@@ -77,19 +77,13 @@ class SwitchingSSM(Switching, as_declared=True):
                     )
         self.configure(values, frozen)
 
-    @cached_property
-    def traits(self) -> Traits:
-        return self._declare("approximate")
-
     def distribution(  # type: ignore[override]
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> JumpMarkov:
         check_use(self, inputs, dt)
-        laws = (self._laws(name, inputs) for name in _LAWS)
+        moves, sensors = (self._laws(name, inputs) for name in _LAWS)
         feedback = None if self.feedback is None else self.feedback()
-        return JumpMarkov(
-            self.chances(), self.initial(), next(laws), next(laws), "x1", feedback=feedback
-        )
+        return JumpMarkov(self.chances(), self.initial(), moves, sensors, feedback=feedback)
 
     def estimates(self) -> dict[str, Tensor]:
         """With the expected `duration` of each regime, unless that depends on the state."""
@@ -104,8 +98,11 @@ class SwitchingSSM(Switching, as_declared=True):
         weights = peak.probabilities * complete(y, range(2 * reach + 2)).roll(-reach, -1)[..., None]
         x, error = _states(y, reach, n, weights), row_norms(peak.noise_sqrt).mean(-2, keepdim=True)
         values, scales = {"chances": peak.chances}, {"chances": y.new_tensor(0.25)}
-        given = [(x, statistics.shifted(x, 1)), (y, x)]
-        for law, (output, source) in zip(_LAWS, given, strict=True):
+        # So few values that they are fitted exactly say nothing of the noise.
+        slack = (1 + weights.sum((-2, -1), keepdim=True)) ** -2
+        floor = error / 3 + slack * statistics.spread(y)[..., None, :]
+        given = [(x, statistics.shifted(x, 1), slack), (y, x, floor)]
+        for law, (output, source, floor) in zip(_LAWS, given, strict=True):
             own, columns = (
                 law in self.switching,
                 hstack(source, torch.ones_like(x[..., :1]), inputs),
@@ -113,9 +110,7 @@ class SwitchingSSM(Switching, as_declared=True):
             W, errors = regress(
                 output.nan_to_num(), columns.nan_to_num(), weights, [own] * columns.shape[-1]
             )
-            noise = noise_of(
-                errors, weights, own, error / 3 if law == "observation" else x.new_tensor(1e-6)
-            )
+            noise = noise_of(errors, weights, own, floor)
             std = row_norms(noise)[..., None]
             parts = {
                 "matrix": (W[..., :n], std),

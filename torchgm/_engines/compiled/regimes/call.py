@@ -33,7 +33,7 @@ class Sums(NamedTuple):
     by_first: Doubles
     by_switches: Doubles
     by_densities: Doubles
-    tape: Doubles  # for each thread, `T + 2` rows of `H K`
+    tape: Doubles  # for each thread, `T + 3` rows of `H K`
 
 
 def launch(first: Tensor, switches: Tensor, densities: Tensor, smooth: bool) -> list[Tensor]:
@@ -50,7 +50,7 @@ def launch(first: Tensor, switches: Tensor, densities: Tensor, smooth: bool) -> 
     found += [torch.zeros_like(x) if smooth else x[..., :0] for x in given]
     series = found[0].numel()
     threads = max(1, min(torch.get_num_threads(), series, series * T * H * K // _THREAD_TERMS))
-    tensors = [*given, *found, given[0].new_empty(threads, T + 2, H * K)]
+    tensors = [*given, *found, given[0].new_empty(threads, T + 3, H * K)]
     table = array("q", [0, 0, threads, series, T, K, H, S, smooth, *map(Tensor.data_ptr, tensors)])
     run_in_threads(kernel.along_rows, table.buffer_info()[0], threads, (table, tensors))
     return [x.to(densities.dtype) for x in found]
