@@ -77,6 +77,7 @@ def test_tracking():
     for start in page.posterior.initial, page.by_radar.initial:
         assert ((start.mean - page.origin).abs() < 3 * start.stddev).all()
     assert_close(page.log_noise.exp(), page.noise, atol=0, rtol=0.15)
+    assert (page.echoes[:, 1].diff().abs() > 6).any() and page.miss.mean() < 2  # across the wrap
 
 
 def test_recipes():

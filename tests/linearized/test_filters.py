@@ -108,16 +108,17 @@ def test_a_function_may_vary_in_time(form, series, prior_on):
         assert_close(*(torch.autograd.grad(x.mean.sum(), a, None, True) for x in (found, wanted)))
 
 
-def test_a_function_that_holds_its_inputs_is_called_on_single_steps():
-    one, push, lengths = torch.eye(1), torch.arange(30.0)[:, None], []
+@pytest.mark.parametrize("counted", [False, True])
+def test_a_function_that_varies_in_time_is_called_on_single_steps(counted):
+    one, push, sizes = torch.eye(1), torch.arange(30.0)[:, None], []
 
     def function(x):
-        lengths.append(x.shape[-2])
-        return x / 2 + push
+        sizes.append(x.numel())
+        return x / 2 + (torch.arange(x.shape[-2])[:, None] if counted else push)
 
     laws = gm.NonlinearGaussian(function, one), gm.LinearGaussian(one, one)
-    gm.Linearized(gm.Gaussian(one[0], one), *laws).filter(2 * push, method="sigma")
-    assert lengths.count(30) <= 3
+    gm.Linearized(gm.Gaussian(one[0], one), *laws).filter(push.expand(30, -1, -1))
+    assert sizes.count(30 * 30) <= 4
 
 
 def test_the_filter_of_a_family_with_exposures_equals_its_steps():

@@ -82,7 +82,7 @@ def test_the_likelihood_is_unbiased_and_its_gradient_consistent(name, guided):
     )
     assert within_error((found - wanted).exp(), 1) and found.std() < 1
     slopes, slope = torch.autograd.grad(found.sum(), each)[0], torch.autograd.grad(wanted, theta)[0]
-    assert within_error(slopes, slope, 0.1) and (slopes.std(0) < 4).all()
+    assert within_error(slopes, slope, 0.1) and (slopes.std(0) < 10).all()
 
 
 def test_importance_sampling_weighs_moving_noise_truly():

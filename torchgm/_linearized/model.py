@@ -7,7 +7,6 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import row_norms
 from .._algebra.conventions import takes_value
 from .._algebra.errors import expect_axes, expect_count
 from .._algebra.gaussian import Flat, Gaussian
@@ -27,7 +26,7 @@ from .predictive.posterior import ApproximatePosterior, as_start
 from .solver import importance, mode_problem
 from .solver.family import FamilyTerm
 from .solver.fixed_point import name_series
-from .solver.gaussian_noise import warn_beyond_belief
+from .solver.gaussian_noise import warn_of_wraps
 from .solver.mode_problem import ModeProblem
 from .solver.points import ExpansionPoint
 from .solver.search import ModeSearch
@@ -286,10 +285,8 @@ class Linearized:
             message = f"no mode was found{name_series(model.lost)}, whose results are NaN"
             warn(message + search.advice, ApproximationWarning)
         if isinstance(self.observation, NonlinearGaussian):
-            _, noise, value = model.observation.tangent.law._parts()
-            std = row_norms(noise.detach())
-            warn_beyond_belief(
-                self.observation, model.blank(((problem.y - value) / std).where(std > 0, 0), 2)
+            warn_of_wraps(
+                self.observation, model.observation.tangent.law, model.blank(problem.y, 2)
             )
         return search, model
 

@@ -69,7 +69,7 @@ def guide_for(
             point = ExpansionPoint(model.path(posterior), model.observation.next_sites(posterior))
         # A guide that follows the parameters steadies the gradient. The mode need not follow them.
         with torch.set_grad_enabled(problem.tracked):
-            lost, model = getattr(model, "lost", None), search.stand_in(point)
+            lost, model = model.lost, search.stand_in(point)
         used = model.sound if lost is None else ~lost
         if guided and not used.all():
             raise NumericalError(f"the particles have no mode to guide them{name_series(~used)}")

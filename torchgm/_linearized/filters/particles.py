@@ -120,13 +120,10 @@ def _weigh(steps: Steps, t: int, x: Tensor) -> tuple[Tensor, Tensor | None]:
         return steps.density(t)(mean).sum(-1), None
     residual, gaps = y - nearest(law, mean, y), missing if missing.any() else None
     value, white = log_density("observation", residual, noise_at(law, x), gaps)
-    white = white.detach()
-    if (
-        isinstance(law, LinearGaussian)
-        or white[:: len(x) // 64 + 1].abs().amin(0).max() < BELIEVABLE
-    ):
+    some = white.detach()[:: len(x) // 64 + 1]  # which mostly settle it
+    if isinstance(law, LinearGaussian) or (some.abs().amin(0) < BELIEVABLE).all():
         return value, None
-    return value, white.abs().amin(0)
+    return value, white.detach().abs().amin(0)
 
 
 def generations(

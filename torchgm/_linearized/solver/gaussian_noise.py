@@ -7,6 +7,7 @@ from ..._algebra.arrays import diagonal, eye, matvec, row_norms
 from ..._algebra.errors import NumericalError
 from ..._algebra.flat import LOG_2PI
 from ..._algebra.linalg import solve
+from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines.diagnosis import warn
 from ..laws import ApproximationWarning, Law, NonlinearGaussian
 
@@ -46,6 +47,15 @@ def log_density(
     white = residual / root[..., 0] if d == 1 else matvec(solve(root, eye(d, root)), residual)
     peak = -diagonal(root).log().sum(-1) - d * LOG_2PI / 2
     return torch.sub(peak, squared(white), alpha=0.5), white
+
+
+@torch.no_grad()
+def warn_of_wraps(law: Law, tangent: LinearGaussian, y: Tensor) -> None:
+    """`warn_beyond_belief` for the `tangent` on a path. A wrap leaves residuals like the data's."""
+    _, noise, value = tangent._parts()
+    residual, std = (y - value).abs(), row_norms(noise)
+    extent = y.nan_to_num(-torch.inf).amax(-2, True) - y.nan_to_num(torch.inf).amin(-2, True)
+    warn_beyond_belief(law, (residual / std).where((std > 0) & (residual > extent / 10), 0))
 
 
 def warn_beyond_belief(law: Law, scores: Tensor) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+_SHAPE = getattr(Tensor.shape, "__get__")  # noqa: B009
 _REFUSALS = RuntimeError, IndexError, ValueError, AssertionError
 
 
@@ -19,10 +20,16 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 class _Cutting(TorchFunctionMode):
-    """Where a tensor with an axis of `length` meets one made from `given`, it is cut to `steps`."""
+    """Where a tensor with an axis of `length` meets one made from `given`, it is cut to `steps`.
 
-    def __init__(self, given: tuple[Tensor, ...], length: int, steps: slice) -> None:
+    Attributes:
+        learned: Whether a tensor that needs a gradient was cut.
+    """
+
+    def __init__(self, given: tuple[Tensor, ...], length: int, steps: slice, pose: bool) -> None:
+        """With `pose`, the states report all the steps, for a function that counts them."""
         super().__init__()
+        self._posing, self.learned = given[0].shape if pose else None, False
         self._made = {id(x): x for x in given}  # held, so that no other tensor gets the id
         self._length, self._steps = length, steps
 
@@ -34,12 +41,16 @@ class _Cutting(TorchFunctionMode):
             return type(x)(map(self._cut, x))
         for axis in (-2, -1, -3) if isinstance(x, Tensor) and id(x) not in self._made else ():
             if x.ndim >= -axis and x.shape[axis] == self._length:
+                self.learned |= x.requires_grad
                 return x.narrow(axis, self._steps.start, self._steps.stop - self._steps.start)
         return x
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not self._is_made(args):
             return func(*args, **kwargs or {})
+        if (func is Tensor.size or func == _SHAPE) and args[0].shape == self._posing:
+            shape = torch.Size((*args[0].shape[:-2], self._length, args[0].shape[-1]))
+            return shape[args[1]] if args[1:] else shape
         timeless = func is torch.nn.functional.linear  # whatever the size of its weights
         found = func(*(args if timeless else self._cut(args)), **kwargs or {})
         for x in found if isinstance(found, (list, tuple)) else [found]:
@@ -51,7 +62,7 @@ class _Cutting(TorchFunctionMode):
 class Windowed:
     """A call costs only its own steps if the function ignores time, or what it holds can be cut.
 
-    Otherwise, as when it counts the steps of its argument, each call is made on all of them.
+    Otherwise each call is made on all of them.
 
     Args:
         like: Arguments `[..., T, n]` at which the function can be called.
@@ -66,10 +77,10 @@ class Windowed:
         """The function of the arguments of these steps."""
         if self.timeless:
             return self._function
-        return partial(self._cut if self._can_cut else self._whole, steps)
+        return partial(self._whole if self._pose is None else self._cut, steps)
 
     def _cut(self, steps: slice, *given: Tensor) -> Tensor:
-        with _Cutting(given, self._length, steps):
+        with _Cutting(given, self._length, steps, bool(self._pose)):
             return self._function(*given)
 
     def _whole(self, steps: slice, *given: Tensor) -> Tensor:
@@ -99,19 +110,23 @@ class Windowed:
         return False
 
     @cached_property
-    @torch.no_grad()
-    def _can_cut(self) -> bool:
+    def _pose(self) -> bool | None:
+        """The setting with which cutting works, if any does."""
+        return next((pose for pose in (False, True) if self._can_cut(pose)), None)
+
+    def _can_cut(self, pose: bool) -> bool:
         """Which axis is time is a guess, so it must give the right result at every step."""
-        if self._length in (*self._like[0].shape[:-2], self._like[0].shape[-1]):
-            return False  # equal values would hide a wrong guess, and get the wrong gradient
+        probes, T = self._probes(), self._length
+        doubtful = probes[0].shape.count(T) > 1
         with suppress(*_REFUSALS):
-            probes = self._probes()
-            whole, single = self._function(*probes), []
-            for t in range(self._length):
-                steps = slice(t, t + 1)
-                single.append(self._cut(steps, *(x[..., steps, :] for x in probes)))
-                if single[-1].shape[self._time] != 1:
+            whole = self._function(*probes).detach().split(1, self._time)
+            for t in [T - 1, *range(T - 1)]:
+                given = tuple(x[..., t : t + 1, :] for x in probes)
+                with _Cutting(given, T, slice(t, t + 1), pose) as cutting:
+                    found = self._function(*given)
+                # Equal values would hide a wrong guess, which sends gradients astray.
+                astray = doubtful and cutting.learned and found.requires_grad
+                if astray or found.shape != whole[t].shape or not _same(found, whole[t]):
                     return False
-            found = torch.cat(single, self._time)
-            return found.shape == whole.shape and _same(found, whole)
+            return True
         return False
