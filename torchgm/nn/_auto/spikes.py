@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .._statistics import shifted
 
-_SPIKE, _BREAK = 4, 3  # times the step that nine in ten stay below
+_SPIKE, _BREAK = 4, 2.5  # times the step that nine in ten stay below
 _SPOILED = 4  # the steps that one spike makes large: its own two, and the next season's
 _AROUND = 5  # the values on each side that show a break
 

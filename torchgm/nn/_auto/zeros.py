@@ -6,6 +6,7 @@ from torch import Tensor
 from .profile import phases
 
 _CHANCE = 0.01  # below which a run of zeros is no accident
+_CLOSING = 0.01  # how likely a time of the season is to close, before the data are seen
 _FEWEST_SALES, _FEWEST_WITHOUT = 3, 8  # values above zero, to judge a run by; and with no zero
 
 
@@ -55,9 +56,10 @@ class Zeros:
         phase, steps = phases(steps, period)[:, None].expand_as(zero), steps[:, None]
         none = phase.new_full((len(zero), int(period) + 1, 1), -1)
         latest = none.scatter_reduce(1, phase, steps.where(sold, -1), "amax")
-        runs = (0 * none).scatter_add(1, phase, (zero & (steps > latest.gather(1, phase))).long())
-        others = zero & (runs < 2).gather(1, phase)
-        runs = runs * _unlikely(runs, _count(others), _count(sold), tries=period)
+        since = zero & (steps > latest.gather(1, phase))
+        runs = (0 * none).scatter_add(1, phase, since.long())
+        others = zero & ~(since & (runs > 1).gather(1, phase))
+        runs = runs * _unlikely(runs, _count(others), _count(sold), tries=period / _CLOSING)
         zeros, sales = ((0 * none).scatter_add(1, phase, x.long()) for x in (zero, sold))
         # Nor may that time have been slow all along.
         runs = runs * (period * ((zeros - runs) / (zeros - runs + sales + 1)) ** runs < _CHANCE)
