@@ -282,6 +282,23 @@ def test_a_factor_of_counts_moves_their_log_means(rng):
     )
 
 
+def test_auto_answers_the_first_four_questions(rng):
+    table = shop(rng).drop(columns="offer")
+    table["sales"] = 50 - 4 * table.price + rng.normal(size=90)
+    table.loc[40, "sales"] += 80
+    table.loc[[20, *range(84, 90)], "sales"] = np.nan
+    fit = gm.fit_auto(table, 6, inputs="price")
+    assert fit.effects().estimate.item() == pytest.approx(-4, abs=0.4)
+    found = fit.outliers()
+    assert list(found.day) == [table.day[40]] and found["size"][0] == pytest.approx(80, abs=3)
+    total, gap = fit.total().iloc[0], fit.impute().iloc[20]
+    assert total["mean"] == pytest.approx(fit.forecast()["mean"].sum())
+    assert total["q0.025"] < (50 - 4 * table.price[84:]).sum() < total["q0.975"]
+    assert gap["mean"] == pytest.approx(50 - 4 * table.price[20], abs=1) and 0.8 < gap["std"] < 1.3
+    with pytest.raises(ValueError, match="errors of the parameters"):
+        fit.impact(table)
+
+
 class Roots(nn.Structural):
     """Its `distribution` is that of the data's square roots."""
 

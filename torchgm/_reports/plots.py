@@ -101,9 +101,18 @@ def forecast(traces: Sequence[Trace], bands: Sequence[Band], title: str = "Forec
         times, values = _axis(trace.times)[recent], trace.values[recent]
         ax.plot(times, values, ".-", color=_DATA, lw=0.8, ms=2.5, label="observed")
         _draw_band(ax, band, _FUTURE, "forecast")
+        _keep_in_view(ax, trace.values)
         _label(ax, trace.name, trace.times)
     _legend(fig, axes[0])
     return fig
+
+
+def _keep_in_view(ax: Axes, values: np.ndarray) -> None:
+    """Cut off a forecast that runs away, which would flatten the data to a line."""
+    seen = values[np.isfinite(values)]
+    if seen.size and (span := np.ptp(seen)) and ax.get_ylim()[1] > 30 * abs(seen).max():
+        ax.set_ylim(seen.min() - span / 10, seen.max() + 2 * span)
+        ax.text(0.99, 0.95, "runs off the scale", transform=ax.transAxes, ha="right", va="top")
 
 
 def components(
