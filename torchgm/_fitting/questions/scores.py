@@ -69,9 +69,9 @@ class Regressors(NamedTuple):
         if not isinstance(first, Gaussian):
             unit = torch.eye(first.n, dtype=y.dtype, device=y.device)
             first = Gaussian(0 * unit[0], unit[:, :0], unit)
-        flat = None if first.flat_basis is None else pad(first.flat_basis, (0, 0, 0, 3))
+        flat = None if first.flat_basis is None else _taller(first.flat_basis)
         return GaussMarkov(
-            Gaussian(pad(first.mean, (0, 3)), pad(first.cov_sqrt, (0, 0, 0, 3)), flat),
+            Gaussian(pad(first.mean, (0, 3)), _taller(first.cov_sqrt), flat),
             LinearGaussian(
                 block_diagonal([move.matrix, own]),
                 block_diagonal([move.noise_sqrt, std.diag_embed()]),
@@ -80,3 +80,8 @@ class Regressors(NamedTuple):
             LinearGaussian(cat([see.matrix, loading], -1), see.noise_sqrt, see.offset),
             prior_on=self.ssm.prior_on,
         )
+
+
+def _taller(x: Tensor) -> Tensor:
+    """With three rows of zeros below. Older torch cannot `pad` a matrix that has no columns."""
+    return torch.cat([x, x.new_zeros(*x.shape[:-2], 3, x.shape[-1])], -2)
