@@ -1,11 +1,12 @@
 """Holidays' effects against the dense formulas of a regression with a Gaussian prior."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torchgm as gm
-from torchgm.nn._holidays import holiday_effects, make_room, shrunk_effects
+from torchgm.nn._holidays import holiday_effects, holiday_part, make_room, shrunk_effects
 
 
 def data(steps=200):
@@ -46,3 +47,23 @@ def test_rare_holidays_are_drawn_towards_the_others():
     alone = (y[:, 0] - 2 * x[:, 3])[77]
     assert mean[0].item() == pytest.approx(-3, abs=0.8) and alone < mean[1] < mean[0]
     assert mean[1] < mean[2] < 0 and std[0] < std[1] < std[2]
+
+
+@pytest.mark.parametrize("scales", [False, True])
+def test_an_effect_is_an_amount_or_a_share_as_the_data_have_it(scales):
+    t = np.arange(24 * 40)
+    usual, x = 50 + 100 * (t % 24 > 11), np.isin(t // 24, [9, 20, 39])
+    effect = x * (-0.4 * usual if scales else -40)
+    y = (usual + effect + np.random.default_rng(0).normal(size=len(t)))[:-24]
+    inputs = torch.tensor(x).double()[None, :, None]
+    part, variance = holiday_part(torch.tensor(y)[None, :, None], inputs, 1, [24])
+    np.testing.assert_allclose(part.flatten(), effect, atol=1.5)
+    assert (variance > 0).equal(inputs > 0)
+
+
+def test_auto_finds_easter():
+    days = pd.date_range("2022-03-01", "2024-04-04")
+    true = 200 + 150 * days.isin(pd.to_datetime(["2022-04-17", "2023-04-09", "2024-03-31"]))
+    y = pd.Series(true + np.random.default_rng(0).normal(0, 5, len(days)), days)
+    ahead = gm.fit_auto(y[:-10], 10, holidays="US", season=False).forecast()
+    np.testing.assert_allclose(ahead["mean"], true[-10:], atol=10)

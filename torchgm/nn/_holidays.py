@@ -21,6 +21,7 @@ from ._regression import DriftingRegression, Regression
 
 _MOST_STATES = 128  # beyond which a model of many columns takes holidays as plain regressors
 _FEWEST_CYCLES = 3  # of a season that can be told from holidays by its means alone
+_NEARBY = 4  # cycles on each side, which give the usual value
 
 
 class Holidays(Component, as_declared=True):
@@ -135,13 +136,40 @@ def holiday_effects(
     return mean.unflatten(-1, (model.obs_dim, -1)), std.unflatten(-1, (model.obs_dim, -1))
 
 
+def holiday_part(
+    z: Tensor, inputs: Tensor, holidays: int, periods: Sequence[float]
+) -> tuple[Tensor, Tensor]:
+    """What holidays add to `z`, and its variance, at each step of `inputs`: `[B, steps, 1]`.
+
+    An effect is a constant amount, or in proportion to the usual value if that fits better.
+    """
+    if not holidays:
+        return (z.new_zeros(len(z), inputs.shape[1], 1),) * 2
+    steps, x, found = z.shape[1], inputs[..., :holidays], []
+    usual = _usual_size(z.masked_fill(x[:, :steps].any(2, True), torch.nan), x.shape[1], periods)
+    for each in x, x * usual:
+        both = torch.cat([each, inputs[..., holidays:]], 2)[:, :steps]
+        mean, std, evidence = _regress(z, both, holidays, periods)
+        found.append((each @ mean[..., None], each.square() @ std[..., None].square(), evidence))
+    (*added, first), (*scaled, second) = found
+    scales = ((second > first) & ~(z < 0).any((1, 2)))[:, None, None]
+    return scaled[0].where(scales, added[0]), scaled[1].where(scales, added[1])
+
+
 def shrunk_effects(
     z: Tensor, inputs: Tensor, holidays: int, periods: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """The same without a model, `[B, holidays]`, for `z` of `[B, T, 1]` and all its `inputs`.
+    """As `holiday_effects` without a model, `[B, holidays]`, for `z` of `[B, T, 1]`."""
+    return _regress(z, inputs, holidays, periods)[:2]
+
+
+def _regress(
+    z: Tensor, inputs: Tensor, holidays: int, periods: Sequence[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The effects' means and standard deviations, and the log of the evidence, `[B]`.
 
     It is a regression of what is left beside the local level, the seasons and the other inputs.
-    The prior's variance is the likeliest on a grid.
+    The prior's scale over the noise's is half-Cauchy, and is averaged out on a grid.
     """
     both = _local_deviations(torch.cat([z, inputs.expand(len(z), -1, -1)], 2), periods)
     both, others = both[..., : 1 + holidays], both[..., 1 + holidays :]
@@ -152,20 +180,39 @@ def shrunk_effects(
     sizes, axes = torch.linalg.eigh(x.mT @ x)
     sizes, scores = sizes.clamp(min=0)[:, None], (left.mT @ x) @ axes  # [B, 1, k]
     ratios = torch.logspace(-4, 6, 61).to(z)[:, None]  # of the prior's variance to the noise's
-    gains = ratios / (1 + ratios * sizes)
+    gains, back = ratios / (1 + ratios * sizes), (root @ axes).mT
     total, count = left.square().sum(1), statistics.length(z)[:, None]
     noise = (total - (gains * scores.square()).sum(2)).clamp(min=torch.finfo(z.dtype).tiny) / count
-    best = (count * noise.log() + (ratios * sizes).log1p().sum(2)).argmin(1)
-    chosen = torch.arange(len(z), device=z.device), best
-    gain, back = gains[chosen][:, None], root @ axes
-    variance = (back.square() * gain).sum(2) * noise[chosen][:, None]
-    return (back * gain * scores).sum(2), variance.sqrt()
+    misfit = count * noise.log() + (ratios * sizes).log1p().sum(2)
+    evidence = (ratios.sqrt() / (1 + ratios)).log().T - misfit / 2
+    weights, means = evidence.softmax(1)[..., None], (gains * scores) @ back
+    mean = (weights * means).sum(1, keepdim=True)
+    variances = gains @ back.square() * noise[..., None] + (means - mean).square()
+    return mean[:, 0], (weights * variances).sum(1).sqrt(), evidence.logsumexp(1)
+
+
+def _whole(periods: Sequence[float], steps: int) -> list[int]:
+    return [int(p) for p in periods if p % 1 == 0 and _FEWEST_CYCLES * p <= steps]
+
+
+def _usual_size(z: Tensor, steps: int, periods: Sequence[float]) -> Tensor:
+    """The mean at the same point of the nearby cycles, over that of all `z`: `[B, steps, 1]`."""
+    period = max(_whole(periods, z.shape[1]), default=1)
+    z = pad(z, (0, 0, 0, steps + -steps % period - z.shape[1]), value=torch.nan)
+    cycles = (z / statistics.average(z)[:, None]).reshape(len(z), -1, period, 1)
+    own = torch.cat([cycles.nan_to_num(0, 0, 0), cycles.isfinite().to(z)], 3)
+    totals = pad(own, (0, 0, 0, 0, _NEARBY + 1, _NEARBY)).cumsum(1)
+    sums = totals[:, 2 * _NEARBY + 1 :] - totals[:, : -2 * _NEARBY - 1]
+    at = torch.arange(own.shape[1], device=z.device)[:, None, None]
+    last = (at * own[..., 1:].long()).amax(1, keepdim=True)  # whose neighbours serve the future
+    sums = sums.take_along_dim(at.minimum(last), 1).flatten(1, 2)[:, :steps]
+    return (sums[..., :1] / sums[..., 1:]).where(sums[..., 1:] > 0, 1)
 
 
 def _local_deviations(x: Tensor, periods: Sequence[float]) -> Tensor:
     """Each column less its seasonal and its moving means; zero where the first is missing."""
     seen, steps = ~x[..., :1].isnan(), torch.arange(x.shape[1], device=x.device)
-    whole = [int(p) for p in periods if p % 1 == 0 and _FEWEST_CYCLES * p <= len(steps)]
+    whole = _whole(periods, len(steps))
     reach = max(3, max(whole, default=0))
 
     def less_means(x: Tensor, period: int | None) -> Tensor:

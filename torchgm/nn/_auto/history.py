@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._holidays import shrunk_effects
+from .._holidays import holiday_part, shrunk_effects
 from .._scale import Scale
 from .._statistics import least_squares
 from .candidates import LONGEST_EXACT
@@ -123,8 +123,8 @@ class History:
         return shrunk_effects(z, self._all_inputs[:, : z.shape[1]], count, self.periods)
 
     def _scale(self, z: Tensor, shift: Tensor | None, longest: int = LONGEST_EXACT) -> Scaled:
-        steps, (mean, std) = z.shape[1], self.holiday_effects(z)
-        holidays = self._holidays @ mean[..., None]
+        steps = z.shape[1]
+        holidays, doubt = holiday_part(z, self._all_inputs, self._holidays.shape[2], self.periods)
         rest = self._unexplained(z - holidays[:, :steps])
         # With room to spare, so that smoothing the profile does not depend on what follows.
         room = self._horizon + min(steps, round(max(self.periods, default=0)))
@@ -136,7 +136,6 @@ class History:
         if shift is not None and self.periods:
             level = lone_break(rest - season, round(self.periods[0]))
         parts = torch.cat([x[:, : steps + self._horizon] for x in (level, season, holidays)], 2)
-        doubt = self._holidays.square() @ std[..., None].square()
         return Scaled(z - parts[:, :steps].sum(2, True), parts, doubt, self._inputs, shift)
 
     def _unexplained(self, y: Tensor) -> Tensor:
