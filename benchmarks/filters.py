@@ -6,15 +6,13 @@ FOLDER holds pendulum.csv.gz, turn.csv.gz, kitagawa.csv and pound_dollar.csv. Th
 dynamax, and `throughput` the package `particles`.
 """
 
-import argparse
 import math
 import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
-from nonlinear import milliseconds, table  # isort: skip  # first, since it sets one thread
+from nonlinear import main, milliseconds, table  # isort: skip  # first, since it sets one thread
 
 import numpy as np
 import pandas as pd
@@ -209,10 +207,12 @@ def relu(folder):
     (_, y), (x, held_out) = (model(field).simulate(40, (64,)) for _ in range(2))
     net = torch.nn.Sequential(torch.nn.Linear(2, 64), torch.nn.ReLU(), torch.nn.Linear(64, 2))
     optimizer = torch.optim.Adam(net.parameters(), 0.05)
-    for _ in range(150):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 400)
+    for _ in range(400):
         optimizer.zero_grad()
         (-model(net).log_prob(y, method="extended").mean()).backward()
         optimizer.step()
+        schedule.step()
     with torch.no_grad():
         missed = (net(x) - field(x)).square().sum() / field(x).square().sum()
         values = (model(f).log_prob(held_out, method="extended").mean() / 40 for f in (net, field))
@@ -223,14 +223,4 @@ def relu(folder):
 PARTS = {f.__name__: f for f in (steps, peers, likelihoods, throughput, memory, well, relu)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"no such part: {', '.join(unknown)}")
-    torch.set_default_dtype(torch.float64)
-    for part in arguments.parts or PARTS:
-        PARTS[part](arguments.folder)
+    main(__doc__, PARTS)

@@ -158,16 +158,21 @@ def simulations(folder):
 
 PARTS = {"laplace": laplace, "tracking": track, "speed": speed, "simulated": simulations}
 
-if __name__ == "__main__":
+
+def main(description, parts):
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=description, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
+    if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", DeprecationWarning)
-    for part in arguments.parts or PARTS:
-        PARTS[part](arguments.folder)
+    for part in arguments.parts or parts:
+        parts[part](arguments.folder)
+
+
+if __name__ == "__main__":
+    main(__doc__, PARTS)
