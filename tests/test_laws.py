@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchgm as gm
 from torchgm._algebra.law_contract import check_law
 from torchgm._algebra.predictive import NonGaussian
+from torchgm._linearized.filters.cloud import Cloud
 from torchgm._regimes.mixture import RegimeMixture
 from torchgm.nn import StochasticVolatility, Structural
 from torchgm.nn._auto.blend import KNOTS, Blend, Shape
@@ -27,6 +28,7 @@ def blend(floor=-torch.inf, chance=1.0, whole=False):
 
 LAWS = {
     "gaussian": lambda: NORMAL,
+    "particles": lambda: Cloud(torch.randn(500, 4, 2).exp(), torch.rand(500, 4).log_softmax(0)),
     "singular": lambda: gm.Gaussian(torch.randn(4, 3), torch.randn(3, 2)),
     "flat": lambda: gm.Gaussian(torch.randn(2, 2), torch.eye(2), torch.eye(2)[:, :1]),
     "regimes": lambda: RegimeMixture(torch.randn(3, 3).log_softmax(-1), NORMAL[None, :3]),
