@@ -9,7 +9,7 @@ import torchgm as gm
 from tests.training.support import refusal, train
 from torchgm._data import embedded
 from torchgm._reading import read
-from torchgm._reports.holdout import _scores, seasonal_naive
+from torchgm._reports.holdout import Holdout, _scores, seasonal_naive
 
 
 def test_seasonal_naive_reaches_back_over_a_gap():
@@ -79,3 +79,34 @@ def test_series_with_no_maximum_stay_out_of_the_held_out_likelihood():
         for name in ("one", "three")
     )
     assert beside["log_likelihood"] == pytest.approx(alone["log_likelihood"], abs=1e-4)
+
+
+def held_out(y, steps, **model):
+    model = gm.nn.Structural("level", **model).double()
+    return Holdout(gm.fit(model, y[:-steps]).model, read(y), steps)
+
+
+def test_beating_the_naive_forecast_is_not_enough():
+    y = np.where(np.arange(60) % 4 == 3, 8.0, 0)  # the last value before the tail is a sale
+    found = held_out(y, 12)
+    record = found.to_dict(0.0)
+    assert (record["beat_naive"], record["beat_baselines"]) == (True, False)
+    assert "did not beat a forecast of zero, the best simple rule" in str(found)
+    assert [record[name]["mae"] for name in found.baselines] == [6, 3, 2]
+    # The levels average a half, so for zero the quantile loss is the absolute error.
+    assert record["zero"]["quantile_loss"] == pytest.approx(record["zero"]["mase"])
+
+
+@pytest.mark.parametrize("change, words", [(5, "too narrow"), (0.1, "too wide"), (1, None)])
+def test_intervals_that_cover_badly_are_named(change, words):
+    y = 50 + np.random.default_rng(0).normal(size=140) * np.repeat([1, change], [100, 40])
+    verdict = held_out(y, 40).verdict()
+    assert words in verdict if words else "intervals" not in verdict
+
+
+def test_a_forecast_far_outside_the_data_says_so(recwarn):
+    fit = gm.fit(gm.nn.Structural(), np.arange(20) + np.random.default_rng(0).normal(0, 0.1, 20))
+    fit.forecast(30)
+    assert not [x for x in recwarn if "far outside" in str(x.message)]
+    with pytest.warns(UserWarning, match=r"far outside all its data: to 11\d.*from 0.01.* to 19"):
+        fit.forecast(97)

@@ -1,6 +1,7 @@
-"""Scores of a forecast of the held-out tail, beside those of the seasonal-naive forecast."""
+"""Scores of a forecast of the held-out tail, beside those of three simple rules."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -20,11 +21,13 @@ _SCORES = {
     "mase": ("MASE", "{:.4f}"),
     "mae": ("MAE", "{:.5g}"),
     "rmse": ("RMSE", "{:.5g}"),
+    "quantile_loss": ("quantile loss", "{:.4f}"),
     "coverage_80": ("in 80%", "{:.1%}"),
     "coverage_95": ("in 95%", "{:.1%}"),
 }
 _IN_UNITS = ("mae", "rmse")
 _MOST_LISTED = 12
+_RECENT = 12  # the least number of steps in the recent mean, which takes whole seasons
 
 
 class Holdout:
@@ -46,11 +49,17 @@ class Holdout:
         self.forecast = _joined([tables.forecast(model, x, steps, LEVELS) for x in pasts])
         naive = [seasonal_naive(past, steps, self.period) for past in pasts]
         self.naive, self._scale = _joined([columns for columns, _ in naive]), naive[0][1]
+        recent = _joined([_recent_mean(past, steps, self.period) for past in pasts])
+        zero = {name: torch.zeros_like(x) for name, x in recent.items()}
+        self.baselines = {"seasonal_naive": self.naive, "recent_mean": recent, "zero": zero}
+
+    def beat(self, baseline: str) -> bool | None:
+        """Whether the model's error was the smaller; None if nothing could be scored."""
+        return None if not self._errors else self._errors["model"] < self._errors[baseline]
 
     @property
-    def beat_naive(self) -> bool | None:
-        """Whether the model's error was the smaller; None if nothing could be scored."""
-        return None if self._errors is None else self._errors[0] < self._errors[1]
+    def best_baseline(self) -> str:
+        return min(self.baselines, key=lambda name: self._errors.get(name, 0))
 
     def table(self) -> pd.DataFrame:
         """Both forecasts beside what was observed."""
@@ -69,19 +78,22 @@ class Holdout:
                 "period": self.period,
                 "log_likelihood": log_likelihood,
                 "model": self._averages(self.forecast),
-                "seasonal_naive": self._averages(self.naive),
-                "beat_naive": self.beat_naive,
+                **{name: self._averages(x) for name, x in self.baselines.items()},
+                "beat_naive": self.beat("seasonal_naive"),
+                "best_baseline": self.best_baseline,
+                "beat_baselines": self.beat(self.best_baseline),
                 "verdict": self.verdict(),
                 "series": self._by_series.reset_index().to_dict("records"),
             }
         )
 
     def verdict(self) -> str:
-        """In words, whether the model beat the naive forecast."""
-        rival = f"the {'seasonal-' * (self.period > 1)}naive forecast"
-        if self._errors is None:
-            return f"There is nothing to compare the model with {rival} by."
-        ours, theirs = self._errors
+        """In words, how the model did beside the best simple rule, and any other fault."""
+        if not self._errors:
+            return "There is nothing to compare the model with the simple rules by."
+        best = self.best_baseline
+        rival = f"{self._in_words(best)}, the best simple rule"
+        ours, theirs = self._errors["model"], self._errors[best]
         if ours < theirs:
             text = f"The model beat {rival}: its error was {1 - ours / theirs:.1%} smaller."
         elif ours == theirs:
@@ -89,9 +101,31 @@ class Holdout:
         else:
             gap = f"was {ours / theirs:.2f} times as large" if theirs else "was not zero"
             text = f"The model did not beat {rival}: its error {gap}."
-        each = self._by_series.dropna(subset="mae")
-        wins = f" It did better on {(each.mae < each.naive_mae).sum():,} of {len(each):,} series."
-        return text + wins * (len(each) > 1)
+        own, other = (self._each(x)["mae"] for x in (self.forecast, self.baselines[best]))
+        if (scored := int(own.isfinite().sum())) > 1:
+            text += f" It did better on {int((own < other).sum()):,} of {scored:,} series."
+        return "\n".join([text, *self._faults()])
+
+    def _faults(self) -> Iterator[str]:
+        scores, size = self._averages(self.forecast), int(self._scored.isfinite().sum())
+        if loss := scores["quantile_loss"]:
+            losses = {k: self._averages(x)["quantile_loss"] or 0 for k, x in self.baselines.items()}
+            if losses[best := min(losses, key=losses.__getitem__)] < loss:
+                yield f"Its quantiles were worse than those of {self._in_words(best)}."
+        for share, key in (0.8, "coverage_80"), (0.95, "coverage_95"):
+            # Two standard errors, and a tenth at least: neighbouring errors go together.
+            slack, held = max(0.1, 2 * math.sqrt(share * (1 - share) / size)), scores[key]
+            if held is not None and held < share - slack:
+                yield f"Its {share:.0%} intervals held only {held:.0%} of the values: too narrow."
+                return
+        # Counts often lie on a bound, which is no fault.
+        inside = (self.forecast["q0.1"] < self._scored) & (self._scored < self.forecast["q0.9"])
+        if (held := int(inside.sum()) / size) > 0.8 + max(0.1, 0.8 / math.sqrt(size)):
+            yield f"Its 80% intervals held {held:.0%} of the values: too wide."
+
+    def _in_words(self, baseline: str) -> str:
+        naive = f"the {'seasonal-' * (self.period > 1)}naive forecast"
+        return {"recent_mean": "the recent mean", "zero": "a forecast of zero"}.get(baseline, naive)
 
     def plot(self) -> Any:
         """The forecast, over the values that it did not see."""
@@ -105,7 +139,10 @@ class Holdout:
         shown = {k: x for k, x in _SCORES.items() if not (self._mixed and k in _IN_UNITS)}
         span = f"{self.origins} x " * (self.origins > 1) + count(self.steps, "step")
         rows = [[f"last {span}, held out", *(name for name, _ in shown.values())]]
-        for label, forecast in [("model", self.forecast), (naive, self.naive)]:
+        forecasts = {"model": self.forecast, naive: self.naive}
+        if (best := self.best_baseline) != "seasonal_naive":
+            forecasts[best.replace("_", " ")] = self.baselines[best]
+        for label, forecast in forecasts.items():
             found = self._averages(forecast)
             rows.append([label, *(_cell(found[key], form) for key, (_, form) in shown.items())])
         blocks, panel = [align(rows)], self.panel
@@ -136,16 +173,21 @@ class Holdout:
         found = _scores(self._scored, forecast, self._scale)
         return found | dict.fromkeys(_IN_UNITS if self._mixed else ())
 
+    def _each(self, forecast: tables.Columns) -> dict[str, Tensor]:
+        return _each(self._scored, forecast, self._scale)
+
     @cached_property
-    def _errors(self) -> tuple[float, float] | None:
-        """The model's and the naive MASE, or the MAE where the past gives no scale."""
-        ours, theirs = self._averages(self.forecast), self._averages(self.naive)
-        pairs: list[Any] = [(ours[key], theirs[key]) for key in ("mase", "mae")]
-        return next((pair for pair in pairs if None not in pair), None)
+    def _errors(self) -> dict[str, float]:
+        """The model's and each rule's MASE, or the MAE where the past gives no scale."""
+        scores = {
+            k: self._averages(x) for k, x in {"model": self.forecast, **self.baselines}.items()
+        }
+        found: list[Any] = [{k: x[key] for k, x in scores.items()} for key in ("mase", "mae")]
+        return next((errors for errors in found if None not in errors.values()), {})
 
     @cached_property
     def _by_series(self) -> pd.DataFrame:
-        ours, theirs = (_each(self._scored, x, self._scale) for x in (self.forecast, self.naive))
+        ours, theirs = self._each(self.forecast), self._each(self.naive)
         found = ours | {f"naive_{key}": theirs[key] for key in ("mase", "mae")}
         labels = tables.labels(self.panel)
         index = pd.MultiIndex.from_tuples(labels, names=["series", "column"])
@@ -181,6 +223,17 @@ def seasonal_naive(past: Panel, horizon: int, period: int) -> tuple[tables.Colum
     return columns | {"mean": mean, "q0.5": mean}, errors.abs().nanmean(1)
 
 
+def _recent_mean(past: Panel, horizon: int, period: int) -> tables.Columns:
+    """The mean of the last values, for the median too, and their quantiles."""
+    seen = past.values.isfinite()
+    recent = seen.flip(1).cumsum(1).flip(1) <= period * math.ceil(_RECENT / period)
+    y = past.values.where(recent, math.nan)
+    mean = y.nanmean(1, keepdim=True)
+    columns = {tables.quantile_name(q): y.nanquantile(q, 1, keepdim=True) for q in LEVELS}
+    columns |= {"mean": mean, "q0.5": mean}
+    return {name: x.expand(-1, horizon, -1) for name, x in columns.items()}
+
+
 def _scores(observed: Tensor, forecast: tables.Columns, scale: Tensor) -> dict[str, float | None]:
     """Each score is taken for each column of each series, and then averaged."""
     means = {name: float(x.nanmean()) for name, x in _each(observed, forecast, scale).items()}
@@ -194,8 +247,12 @@ def _each(observed: Tensor, forecast: tables.Columns, scale: Tensor) -> dict[str
         return inside.double().where(known, math.nan).nanmean(1)
 
     mae = (observed - forecast["q0.5"]).abs().nanmean(1)
+    errors = {q: observed - forecast[tables.quantile_name(q)] for q in LEVELS}
+    pinball = torch.stack([(q * x).maximum((q - 1) * x) for q, x in errors.items()]).mean(0)
+    scale = scale.where(scale > 0, math.nan)
     return {
-        "mase": mae / scale.where(scale > 0, math.nan),
+        "mase": mae / scale,
+        "quantile_loss": 2 * pinball.nanmean(1) / scale,
         "mae": mae,
         "rmse": (observed - forecast["mean"]).square().nanmean(1).sqrt(),
         "coverage_80": covered("q0.1", "q0.9"),

@@ -127,7 +127,7 @@ def write_results(
     if not horizon and settings["forecast"]["horizon"] is None and "forecast" not in omitted:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")
     usual = isinstance(fitted.model, Structural) and settings["data"]["path"] is not None
-    lost = holdout is not None and holdout.beat_naive is False
+    lost = holdout is not None and holdout.beat(holdout.best_baseline) is False
     if ending and (usual or lost) and fitted.advice:
         print(fitted.advice)
     _sign_off(folder, omitted)
