@@ -291,8 +291,8 @@ def _draw_correlogram(ax: Axes, values: np.ndarray, season: float | None) -> Non
 
 
 def _draw_quantiles(ax: Axes, values: np.ndarray) -> None:
-    ranks = torch.arange(len(values), dtype=torch.float64, device="cpu")
-    normal = torch.special.ndtri((ranks + 0.5) / len(values))
+    below = torch.arange(len(values), dtype=torch.float64, device="cpu")
+    normal = torch.special.ndtri((below + 0.5) / len(values))
     ax.axline((0, 0), slope=1, color=_MODEL, lw=1)
     # The middle of a long sample is a solid line with far fewer points.
     ranks = np.arange(len(values))
