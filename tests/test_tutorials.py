@@ -60,11 +60,13 @@ def test_structured_vae():
 
 
 def test_spreadsheet():
-    page = follow("tutorials/spreadsheet.md", "plots=false")
+    page = follow("tutorials/spreadsheet.md", "plots=false", "data.season=7")
     held_out = pd.read_csv("outputs/check/holdout.csv")
     error = held_out[["q0.5", "seasonal_naive"]].sub(held_out["observed"], axis=0).abs().mean()
     assert error["q0.5"] < 0.7 * error["seasonal_naive"]
-    assert len(page.ahead) == 24 and page.ahead["Month"].min() == pd.Timestamp("2025-01")
+    assert len(page.ahead) == 28 and page.ahead["Date"].min() == pd.Timestamp("2025-01")
+    bread = held_out.query("Item == 'Bread'").set_index("Date")["q0.5"]
+    assert bread["2024-11-28"] > 3 * bread.median() > 9 * bread["2024-12-25"]
     assert_close(
         page.ahead["q0.5"].values, pd.read_csv("outputs/sales/forecast.csv")["q0.5"].values
     )
