@@ -19,6 +19,7 @@ _TAILS = 1.4
 # For its variance, such a law is narrower in the middle. That counts once a series is long.
 _PEAKED, _LONG = 0.1, 100
 _STEEPEST = 1.0  # in logs, how far above the median a quantile still grows exponentially
+_LASTING = 1.3  # steady candidates dilute how much of a surprise lasts, which totals depend on
 _NEW_LEVEL = 5  # the largest factor by which a last value is more likely that than an error
 
 
@@ -51,6 +52,7 @@ def combine(
     shared = mean(x.shared[..., None] for x in trials)
     shared = shared + (1 - shared) * (disputed / (within + disputed)).nan_to_num()
     response = mean(x.response[..., None] for x in trials)
+    response[:, 1:] *= _LASTING
     return Shape(sizes.where(sparse, quantiles), chance, floor, whole), response, shared.sqrt()
 
 

@@ -17,7 +17,7 @@ RULES = {"recent_mean": "the mean of the last few values", "long_mean": "a mean 
 _MEMORIES = 1 / 0.15, 24  # theirs, in steps. The second is at least half the longest season
 # Log weights before the record is seen: of the two candidates that carry a short run furthest,
 # without a season; of the rules; and of the rules for intermittent series.
-_BOLD, _RULE, _SPARSE_RULE = {"log_drift": -1.0, "linear": -1.0}, -0.5, 3.0
+_BOLD, _RULE, _SPARSE_RULE = {"log_drift": -1.0, "linear": -3.0}, -0.5, 3.0
 _MOST_ENTRIES = 2**23  # of a tensor, for the series that are filtered together
 _STATES = 24  # about the most that a candidate has
 
