@@ -11,6 +11,7 @@ from .history import Scaled
 
 _HORIZONS = 8  # how far back the origins go
 _RECENT = 12  # the least number of recent errors that rescale the intervals, and the model's say
+_APART = 24  # origins so many steps apart count as separate, however long the horizon
 _TRUSTED = 2  # its say on how errors grow with the lead, in separate forecasts
 
 
@@ -24,7 +25,7 @@ class Trial(NamedTuple):
     absolute_error: Tensor  # in the data's units; NaN if there is no origin to judge by
     root_squared_error: Tensor
     origins: Tensor  # the number of errors for each lead
-    horizons: Tensor  # the number of whole horizons that they span
+    separate: Tensor  # the number of them that count as separate
     growth: Tensor  # of the errors, from the first lead to the average one
 
 
@@ -88,7 +89,7 @@ class Origins:
             misses.abs().nanmean((1, 2)),
             misses.square().nanmean((1, 2)).sqrt(),
             origins,
-            origins / self._reach[:, 0],
+            origins / self._reach[:, 0].clamp(max=_APART),
             (misses.abs().nanmean((1, 2)) / misses[..., 0].abs().nanmean(1)).clamp(min=1),
         )
 

@@ -96,7 +96,7 @@ def _weigh(trials: list[Trial], priors: Tensor, history: History) -> tuple[Tenso
     ratios = (ratios / ratios.nan_to_num(torch.inf).amin(1, keepdim=True)).clamp(max=1e9)
     # Where the best one's errors do not grow with the lead, they overlap less, and say more.
     growth = each.growth.gather(1, ratios.nan_to_num(torch.inf).argmin(1, keepdim=True))
-    count = each.origins.where(sparse, each.horizons * (1 + 3 * bool(history.periods) / growth**4))
+    count = each.origins.where(sparse, each.separate * (1 + 3 * bool(history.periods) / growth**4))
     scores = -count / 2 * ratios.log() - 2 * (ratios - 2).clamp(min=0)
     return (scores.nan_to_num(0) + priors).where(usable, -torch.inf).softmax(1).nan_to_num(
         0
