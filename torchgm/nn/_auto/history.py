@@ -34,7 +34,9 @@ class Scaled(NamedTuple):
         return self.parts.sum(2, keepdim=True)
 
     def select(self, rows: Tensor) -> "Scaled":
-        return self._make(None if x is None else x[rows] for x in self)
+        z, parts, doubt, *others = self
+        inputs, shift = (None if x is None else x[rows] for x in others)
+        return Scaled(z[rows], parts[rows], doubt[rows], inputs, shift)
 
     def last(self, steps: int, lengths: Tensor) -> tuple["Scaled", Tensor]:
         """No more than `steps` of each series, from a value up to its `lengths`; and how many."""
@@ -45,8 +47,9 @@ class Scaled(NamedTuple):
         kept = (first[:, None] + torch.arange(most + total - size, device=first.device))[..., None]
         z = pad(self.z, (0, 0, 0, most), value=torch.nan).take_along_dim(kept[:, :most], 1)
         kept = kept.clamp(max=total - 1)
-        others = (None if x is None else x.take_along_dim(kept, 1) for x in self[1:-1])
-        return self._make([z, *others, self.shift]), lengths - first
+        parts, doubt = self.parts.take_along_dim(kept, 1), self.doubt.take_along_dim(kept, 1)
+        inputs = None if self.inputs is None else self.inputs.take_along_dim(kept, 1)
+        return Scaled(z, parts, doubt, inputs, self.shift), lengths - first
 
 
 class History:
