@@ -97,6 +97,18 @@ def test_a_mask_marks_the_gaps_and_any_other_nan_is_an_error(call):
         call(ssm, y, mask=steps)
 
 
+@pytest.mark.parametrize("T", [2, 5])
+def test_a_mask_of_steps_is_shared_by_the_batch_even_with_as_many_steps_as_values(T):
+    ssm, y, seen = (
+        build(standard(constant=True)),
+        torch.randn(2, T, 2).double(),
+        torch.arange(T) > 0,
+    )
+    assert_close(ssm.log_prob(y, mask=seen), ssm.log_prob(y.where(seen[:, None], math.nan)))
+    with pytest.raises(ValueError, match="could be .* as many axes as y"):
+        ssm.log_prob(y[:, :2], mask=seen[None, :2])
+
+
 def test_mistakes_are_named():
     (p, h), ssm, y = case(2), build(standard()), standard()["y"]
     chain, (C, y_bar, log_c) = chain_of(p), h._parts()

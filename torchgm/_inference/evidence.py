@@ -14,15 +14,17 @@ from .._engines import diagnosis
 from . import shapes
 
 
+def _fits(mask: Tensor, shape: torch.Size) -> bool:
+    sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
+    return mask.ndim <= len(shape) and all(a == b or a == 1 for a, b in sizes)
+
+
 def _expanded(mask: Tensor, like: Tensor, form: str) -> Tensor:
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         kind = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise TypeError(f"mask must be a tensor of bool, False at a gap; got {kind}")
-    sizes = zip(reversed(mask.shape), reversed(like.shape), strict=False)
-    if mask.ndim > like.ndim or any(a != 1 and a != b for a, b in sizes):
-        raise ValueError(
-            f"mask must have the shape of {form} {list(like.shape)}; got {list(mask.shape)}"
-        )
+    if not _fits(mask, like.shape):
+        raise ValueError(f"mask must be {form} {list(like.shape)}; got {list(mask.shape)}")
     if mask.device != like.device:
         raise ValueError(f"mask is on {mask.device}, but the data are on {like.device}")
     return mask.expand(like.shape)
@@ -38,9 +40,16 @@ def _require_finite(name: str, x: Tensor, axes: int, hint: str) -> None:
 def masked(y: Tensor, mask: Tensor, checked: bool) -> Tensor:
     """`y` with NaN where `mask` is False. Any other NaN raises, or becomes infinite."""
     expect_axes("y", y, "T", "m")
-    if isinstance(mask, Tensor) and mask.ndim == y.ndim - 1 and mask.shape == y.shape[:-1]:
+    if not y.is_floating_point():
+        raise TypeError(f"y must be float32 or float64, got {y.dtype}")
+    if isinstance(mask, Tensor) and (mask.ndim == 1 or _fits(mask, y.shape[:-1])):
+        if mask.ndim > 1 and mask.shape != y.shape[:-1] and _fits(mask, y.shape):
+            raise ValueError(
+                f"mask {list(mask.shape)} could be [..., T] or [..., T, m]: give it as many axes "
+                f"as y, {list(y.shape)}"
+            )
         mask = mask.unsqueeze(-1)
-    mask = _expanded(mask, y, "the steps of y, or broadcast to that of y,")
+    mask = _expanded(mask, y, "[..., T] or [..., T, m], for y of shape")
     if checked:
         _require_finite("y", y.where(mask, 0), 1, ", where mask is True")
     return y.masked_fill(y.isnan(), math.inf).where(mask, math.nan)
@@ -60,7 +69,7 @@ def potentials(
         ) from None
     expect_axes("a Likelihood for each step", steps, "T")
     if mask is not None:
-        mask = _expanded(mask, steps, "the Likelihood's steps,")
+        mask = _expanded(mask, steps, "[..., T], for a Likelihood over")
         C, y = C.where(mask[..., None, None], 0), y.where(mask[..., None], 0)
         log_c = log_c.where(mask, 0)
     for name, x, axes in ("C_bar", C, 2), ("y_bar", y, 1), ("log_c", log_c, 0):
