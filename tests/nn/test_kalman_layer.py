@@ -1,6 +1,7 @@
 """`KalmanLayer` against the dense joint Gaussian, on both of its engines."""
 
 import copy
+import io
 import math
 
 import pytest
@@ -83,6 +84,8 @@ def test_the_laws_are_those_of_one_stationary_sde(n):
 def test_a_gap_ignores_y_and_has_the_exact_gradient(engine):
     layer, (y, w) = trained(4, 2, True, engine=engine), data(2, 6, 4)
     assert_close(layer(y.where(w > 0, math.nan), w), layer(y, w))
+    out = layer(y.where(w > 0, 1e200), w)  # a fill value, whose square overflows
+    assert torch.autograd.grad(out.log_likelihood.sum(), layer.log_rate)[0].isfinite().all()
     gap, w = (w == 0).double(), w.requires_grad_()
     (gradient,) = torch.autograd.grad(layer(y, w).mean.sum(), w)
     slope = (layer(y, w + 1e-8 * gap).mean - layer(y, w).mean).sum() / 1e-8
@@ -155,6 +158,11 @@ def test_memory_is_not_used_again_while_a_view_of_a_result_lives():
     assert row.equal(before)
 
 
+def test_a_single_step_may_be_changed_in_place():
+    layer, (y, w) = trained(3), data(1, 1, 3)
+    assert_close(layer(y, w).mean.relu_(), layer(y, w).mean.relu())
+
+
 def test_half_precision_is_raised_to_float32():
     layer, (y, w) = trained(8, 2).float(), data(2, 5, 8, torch.bfloat16)
     with torch.autocast("cpu"):
@@ -190,6 +198,7 @@ def test_bad_numbers_are_named(name, value, engine):
 
 def test_mistakes_are_named():
     layer, y = KalmanLayer(3), torch.ones(2, 4, 3)
+    indefinite = torch.zeros(2, 3, 2), (9 - 8 * torch.eye(2)).expand(2, 3, 2, 2)
     for call, message in [
         (lambda: KalmanLayer(3, 5), "states must be 1 to 4"),
         (lambda: KalmanLayer(3, time_scales=(0, 1)), "time_scales must be"),
@@ -198,6 +207,7 @@ def test_mistakes_are_named():
         (lambda: layer(y, y, y[0]), r"dt must have shape \[2, 4\] or \[2, 4, 3\]"),
         (lambda: layer(y.double(), y), "y is torch.float64, but the layer is torch.float32"),
         (lambda: layer(y, y, state=layer(y, y)), r"state must be the \.state of an output"),
+        (lambda: KalmanLayer(3, 2)(y, 9 * y, 1, indefinite), "cov positive semidefinite"),
         (lambda: layer(y[:1], y[:1], state=layer(y, y).state), "state.mean must have shape"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
@@ -241,6 +251,17 @@ def test_an_exported_network_is_right_on_new_inputs(engine):
     exported = torch.export.export(network, data(2, 3, 4), dynamic_shapes=[sizes] * 2).module()
     new = data(5, 7 if engine == "auto" else 3, 4)
     assert_close(exported(*new), network(*new))
+
+
+@needs_whole_graphs
+def test_a_state_and_an_exported_step_can_be_saved():
+    layer, (y, w), files = trained(4), data(2, 1, 4), (io.BytesIO(), io.BytesIO())
+    state = layer(y, w).state.detach()
+    torch.save(state, files[0])
+    torch.export.save(torch.export.export(layer, (y, w, None, state)), files[1])
+    stored, program = (io.BytesIO(file.getvalue()) for file in files)
+    found = torch.export.load(program).module()(-y, w, None, torch.load(stored, weights_only=True))
+    assert_close(found.mean, layer(-y, w, None, state).mean)
 
 
 @needs_whole_graphs

@@ -59,6 +59,13 @@ def active_transforms() -> list[str]:
         ) from None
 
 
+def storable(cls: type) -> None:
+    """Let `torch.load` and a saved export hold this named tuple."""
+    _find("serialization.add_safe_globals", _yes)([cls])
+    register = _find("utils._pytree._register_namedtuple", lambda *_, **__: None)
+    register(cls, serialized_type_name=f"torchgm.{cls.__name__}")
+
+
 def operator(name: str, function: Any, arguments: str) -> Any:
     """A custom operator that gives a list of tensors. Older torch cannot infer its schema."""
     schema = f"({arguments}) -> Tensor[]"

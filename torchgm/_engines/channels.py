@@ -69,8 +69,10 @@ def check(x: Channels, found: Estimates) -> None:
             b, t, c = np.unravel_index(int(peek(bad).flatten().int().argmax()), bad.shape)
             raise NumericalError(f"{rule}, but is not in sequence {b} at index {t}, channel {c}")
     if anywhere(~x.Phi.isfinite()) or anywhere(~x.Q.isfinite()):
-        raise NumericalError("the layer's parameters must be finite, and dt zero or more")
-    variances = x.first_cov.diagonal(dim1=2, dim2=3)
-    if any(map(anywhere, (~x.first_mean.isfinite(), ~x.first_cov.isfinite(), variances < 0))):
-        raise NumericalError("state must be finite, with variances of zero or more")
+        raise NumericalError("the layer's parameters must be finite, and dt neither < 0 nor huge")
+    cov = x.first_cov.movedim(-1, 1)
+    std = cov.diagonal(dim1=-2, dim2=-1).sqrt()
+    sound = cov.isfinite() & (cov.abs() <= 1.01 * std[..., None] * std[..., None, :])
+    if anywhere(~x.first_mean.isfinite()) or anywhere(~sound):
+        raise NumericalError("state must be finite, and its cov positive semidefinite")
     raise NumericalError(f"the log-likelihood overflows {x.y.dtype}: y or precision is too large")

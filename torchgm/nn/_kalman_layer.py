@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._algebra.errors import expect_count
 from .._algebra.gaussian import Gaussian
+from .._algebra.internals import storable
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.sde import check_step_lengths
 from .._algebra.transforms import full_precision, tracing
@@ -38,6 +39,10 @@ class KalmanOutput(NamedTuple):
     variance: Tensor  # [B, T, channels, states]
     log_likelihood: Tensor  # [B], of y wherever its precision is not zero
     state: KalmanState
+
+
+storable(KalmanState)
+storable(KalmanOutput)
 
 
 def _within(limit: float, raw: Tensor) -> Tensor:
@@ -148,9 +153,9 @@ class KalmanLayer(nn.Module):
         if dt is None:
             return 1.0
         like = full_precision(self.log_rate)
-        if not isinstance(dt, Tensor | int | float):
+        if not isinstance(dt, Tensor | Real):
             raise TypeError(f"dt must be a tensor or a number, got {type(dt).__name__}")
-        dt = dt.to(like.dtype) if isinstance(dt, Tensor) else like.new_full((), dt)
+        dt = dt.to(like.dtype) if isinstance(dt, Tensor) else like.new_full((), float(dt))
         dt = dt.to(like.device) if dt.ndim == 0 else dt
         dt = _expect("dt", dt, like, (B, T), (B, T, self.channels), (B, T, 1), (1, T), ())
         if dt.is_cpu and not tracing():
@@ -178,6 +183,8 @@ class KalmanLayer(nn.Module):
             state: That of the output for the steps before these.
             control: `[B, T, channels, states]`, added to the states at each step.
         """
+        if torch.jit.is_tracing():
+            raise NotImplementedError("torch.jit.trace cannot record this layer: use torch.export")
         like, C, n = full_precision(self.log_rate), self.channels, self.states
         if isinstance(y, Tensor) and (y.ndim != 3 or y.shape[1] == 0):
             raise ValueError(f"y must have shape [B, T, {C}] with T >= 1, got {list(y.shape)}")

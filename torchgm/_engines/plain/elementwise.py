@@ -148,7 +148,7 @@ def estimate(x: Channels, smooth: bool) -> Estimates:
     filtered, residual, weight = _observe(predicted[0], predicted[1], y, w)
 
     seen, faults = w > 0, 0 * (residual + weight).detach()
-    terms = (weight.where(seen, 1) / (2 * math.pi)).log() - weight * residual.square()
+    terms = (weight.where(seen, 1) / (2 * math.pi)).log() - weight * residual.where(seen, 0) ** 2
     log_likelihood = (terms.where(seen, 0) + faults).sum(0)[:, 0] / 2
     mean, cov = _smooth(filtered, predicted, Phi, Q) if smooth else filtered
     return Estimates(

@@ -120,7 +120,8 @@ def _launch(
     for x in tensors:
         table.extend([x.data_ptr(), *(x.stride(i) * (x.shape[i] > 1) for i in (0, 1))])
     run_in_threads(run, table.buffer_info()[0], threads, (table, tape, tensors, code))
-    return [x.contiguous() for x in results]
+    # Autograd forbids writing into a view that a Function returns.
+    return [x.clone(memory_format=torch.contiguous_format) for x in results] if padding else results
 
 
 def _named(x: Channels) -> dict[str, Tensor]:
