@@ -1,5 +1,7 @@
 """What goes wrong with numbers, and the checks on shapes that every layer shares."""
 
+from collections.abc import Collection
+
 from torch import Tensor
 
 from .limits import check_named
@@ -29,6 +31,19 @@ def expect_axes(name: str, value: object, *axes: str | int) -> None:
     raise ValueError(
         f"{name} must have shape [..., {', '.join(map(str, axes))}], got {list(shape)}"
     )
+
+
+def expect_type(name: str, value: object, *types: type) -> None:
+    """Require one of our own `types`."""
+    if not isinstance(value, types):
+        expected = " or ".join(f"a torchgm.{t.__name__}" for t in types)
+        raise TypeError(f"{name} must be {expected}, got {type(value).__name__}")
+
+
+def expect_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Require one of `choices`."""
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
 def expect_count(name: str, value: object) -> None:

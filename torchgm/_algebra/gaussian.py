@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays import broadcast, row_norms
+from .arrays import broadcast, eye, row_norms
 from .conventions import select, takes_value
 from .density import Density
 from .errors import expect_axes, expect_count
@@ -159,3 +159,10 @@ class Flat:
 
     def __repr__(self) -> str:
         return f"Flat({self.n})"
+
+
+def proper_form(initial: Gaussian | Flat, like: Tensor) -> Gaussian:
+    """A `Flat` as a `Gaussian` with a full flat basis, in the dtype and on the device of `like`."""
+    if isinstance(initial, Gaussian):
+        return initial
+    return Gaussian(like.new_zeros(initial.n), like.new_zeros(initial.n, 0), eye(initial.n, like))

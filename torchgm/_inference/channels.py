@@ -60,13 +60,10 @@ class _Fused(torch.autograd.Function):
         pairs = zip(given, estimate_shapes(_channels(tensors)), strict=True)
         zero = tensors[0].new_zeros(())
         by = [zero.expand(shape) if x is None else materialized(x) for x, shape in pairs]
+        smooth, engine = ctx.options
         if torch.is_grad_enabled() or any(map(batched, by)):
-            return None, None, *_by_scan(tensors, by, ctx.options[0])
-        return (
-            None,
-            None,
-            *_backward(tensors, by, ctx.options[0], ctx.options[1], given[2] is not None),
-        )
+            return None, None, *_by_scan(tensors, by, smooth)
+        return None, None, *_backward(tensors, by, smooth, engine, given[2] is not None)
 
 
 _OPTIONS = "bool smooth, str engine"

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._algebra.arrays import cat, eye, matvec
+from .._algebra.arrays import cat, eye
 from .._algebra.conventions import takes_value
-from .._algebra.errors import expect_count
-from .._algebra.gaussian import Flat, Gaussian
+from .._algebra.errors import expect_choice, expect_count, expect_type
+from .._algebra.gaussian import Flat, Gaussian, proper_form
 from .._algebra.likelihood import Likelihood
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, autocasting, full_precision, refuse_tracing, tracing
@@ -47,24 +47,6 @@ class _FiniteOrMissing(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         return ~value.isinf().flatten(-2).any(-1)
-
-
-def _expect_type(name: str, value: object, *types: type) -> None:
-    if not isinstance(value, types):
-        expected = " or ".join(f"a torchgm.{t.__name__}" for t in types)
-        raise TypeError(f"{name} must be {expected}, got {type(value).__name__}")
-
-
-def _expect_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
-
-
-def _proper_form(initial: Gaussian | Flat, like: Tensor) -> Gaussian:
-    if isinstance(initial, Gaussian):
-        return initial
-    zeros = like.new_zeros(initial.n, 1)
-    return Gaussian(zeros[:, 0], zeros[:, :0], eye(initial.n, like))
 
 
 @cache
@@ -124,15 +106,15 @@ class GaussMarkov(Distribution):
             refuse_tracing()
         if not in_trace and "pyro.distributions" in sys.modules:
             _introduce_to_pyro()
-        _expect_type("initial", initial, Gaussian, Flat)
-        _expect_type("transition", transition, LinearGaussian)
+        expect_type("initial", initial, Gaussian, Flat)
+        expect_type("transition", transition, LinearGaussian)
         if observation is None:
             unit, self._observed = eye(transition.matrix.shape[-1], transition.matrix), False
             observation = LinearGaussian.diagonal(unit, 0 * unit[0])
-        _expect_type("observation", observation, LinearGaussian)
-        _expect_choice("engine", engine, ENGINES)
-        _expect_choice("prior_on", prior_on, ("x0", "x1"))
-        _expect_choice("on_error", on_error, ("raise", "reject", "nan"))
+        expect_type("observation", observation, LinearGaussian)
+        expect_choice("engine", engine, ENGINES)
+        expect_choice("prior_on", prior_on, ("x0", "x1"))
+        expect_choice("on_error", on_error, ("raise", "reject", "nan"))
         if on_error == "nan" and (isinstance(initial, Flat) or initial.flat_basis is not None):
             raise ValueError("on_error='nan' needs a proper prior, but initial has flat directions")
         self.initial, self.transition, self.observation = initial, transition, observation
@@ -143,7 +125,7 @@ class GaussMarkov(Distribution):
             *(transition.matrix, transition.noise_sqrt, transition.offset, observation.matrix),
             *((None, R) if observation._is_diagonal else (R, None)),
             observation.offset,
-            *_proper_form(initial, transition.matrix)._parts(),
+            *proper_form(initial, transition.matrix)._parts(),
         )
         if autocasting():
             parameters = tuple(map(full_precision, parameters))
@@ -261,7 +243,7 @@ class GaussMarkov(Distribution):
         mask: Tensor | None = None,
     ) -> Posterior:
         """The law of the states given all of `y`. Both methods give the same law."""
-        _expect_choice("method", method, ("backward-forward", "two-filter"))
+        expect_choice("method", method, ("backward-forward", "two-filter"))
         if isinstance(y, Likelihood):
             ssm, y, rest = self._with_potentials(y, mask)
             found = ssm.smooth(y, method=method)
@@ -303,7 +285,7 @@ class GaussMarkov(Distribution):
     def signal(self, y: Tensor, *, mask: Tensor | None = None) -> Gaussian:
         """The law of the observations less their noise, over `[..., T]`, given all of `y`."""
         posterior, law = self.smooth(self._masked(y, mask)), self.observation
-        return project(law.matrix, law.offset, posterior.mean, posterior.cov_sqrt)
+        return prediction.project(law.matrix, law.offset, posterior.mean, posterior.cov_sqrt)
 
     def residuals(self, y: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """Standardised one-step errors, shaped as `y`; NaN where missing or undetermined."""
@@ -380,9 +362,3 @@ def log_prob_of_parameters(ssm: GaussMarkov, y: Tensor, moving: Moving) -> Tenso
 def predictions(ssm: GaussMarkov, y: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
     """What `one_step.predictions` gives."""
     return one_step.predictions(ssm._request(y))
-
-
-def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> Gaussian:
-    """The law of `matrix x + offset`."""
-    mean = matvec(matrix, mean)
-    return Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import cat, eye, pad, vstack, widen
+from .._algebra.arrays import cat, eye, matvec, pad, vstack, widen
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._algebra.linalg import entrywise
@@ -79,6 +79,12 @@ def _draw(
     x = sampler.states(last, ahead.transition())
     y = sampler.observations(x, ahead.observation())
     return sampler.public(x).to(dtype), sampler.public(y).to(dtype)
+
+
+def project(matrix: Tensor, offset: Tensor | None, mean: Tensor, cov_sqrt: Tensor) -> Gaussian:
+    """The law of `matrix x + offset`."""
+    mean = matvec(matrix, mean)
+    return Gaussian(mean if offset is None else mean + offset, matrix @ cov_sqrt)
 
 
 def impute(request: Request) -> Gaussian:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._algebra.conventions import takes_value
 from .._algebra.errors import expect_axes, expect_count
-from .._algebra.gaussian import Flat, Gaussian
+from .._algebra.gaussian import Flat, Gaussian, proper_form
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
 from .._engines.diagnosis import warn
@@ -250,7 +250,7 @@ class Linearized:
         like = self._frame.observation.matrix
         size, law = like.shape[-2], self.observation
         if isinstance(law, NonlinearGaussian) and noise_moves(law):
-            x = mode_problem.proper_form(self.initial, like).mean[..., None, :]
+            x = proper_form(self.initial, like).mean.to(like.dtype)[..., None, :]
             size = law.function(x.expand(*self._frame.batch_shape, num_steps, -1)).shape[-1]
         problem = self._pose(like.new_full((num_steps, size), torch.nan))
         return simulate(problem, problem.initial, num_steps, self.prior_on == "x1", sample_shape)

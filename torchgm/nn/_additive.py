@@ -13,8 +13,8 @@ from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import anywhere
 from .._engines.diagnosis import undetermined_allowed
-from .._inference.model import GaussMarkov, log_prob_of_parameters, predictions, project
-from .._inference.prediction import Forecast
+from .._inference.model import GaussMarkov, log_prob_of_parameters, predictions
+from .._inference.prediction import Forecast, project
 from .._linearized.model import Linearized
 from ._base import StateSpaceModel, Values, by_set, remainder
 from ._checks import check_choice, check_count, check_use, place

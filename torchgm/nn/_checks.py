@@ -1,13 +1,16 @@
 """Checks on what users hand to a model."""
 
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Protocol
 
 from torch import Tensor
 
+from .._algebra.errors import expect_choice
 from .._algebra.limits import check_named
+
+check_choice = expect_choice
 
 
 class Signature(Protocol):
@@ -24,11 +27,6 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
-
-
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    if value not in tuple(choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
 def as_list(value: Any, repeats: int = 1) -> list[Any]:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from .._algebra.arrays import eye, widen
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
-from .._inference.model import GaussMarkov, project
+from .._inference.model import GaussMarkov
+from .._inference.prediction import project
 from ._base import StateSpaceModel, Values, remainder
 from ._checks import check_count, check_use
 from ._entrywise import Bounded, Real

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._algebra.errors import expect_count
+from .._algebra.errors import expect_choice, expect_count
 from .._algebra.gaussian import Gaussian
 from .._algebra.internals import storable
 from .._algebra.linear_gaussian import LinearGaussian
@@ -104,8 +104,8 @@ class KalmanLayer(nn.Module):
         expect_count("states", states)
         if states > 4:
             raise ValueError(f"states must be 1 to 4, got {states}; use more channels instead")
-        if engine not in ("auto", "compiled", "parallel"):
-            raise ValueError(f"engine must be 'auto', 'compiled' or 'parallel'; got {engine!r}")
+        expect_choice("smooth", smooth, (False, True))
+        expect_choice("engine", engine, ("auto", "compiled", "parallel"))
         scales = tuple(time_scales) if hasattr(time_scales, "__iter__") else ()
         if len(scales) != 2 or not all(isinstance(x, Real) and 1e-12 <= x <= 1e12 for x in scales):
             raise ValueError(f"time_scales must be two numbers in 1e-12..1e12, got {time_scales!r}")
@@ -142,10 +142,8 @@ class KalmanLayer(nn.Module):
         rates = torch.cat([_within(2, decays).exp(), frequencies])
         L = _within(4, self.diffusion) + time.new_tensor([0.1] * (n - 1) + [1.0]).diag()[..., None]
         floor = _LEAST_NOISE * (1 + L.square().sum((0, 1)))
-        W = (L[:, None] * L).sum(2) + floor * torch.eye(n, dtype=L.dtype, device=L.device)[
-            ..., None
-        ]
-        Phi, Q, P = closed_form(rates, W, time)
+        unit = torch.eye(n, dtype=L.dtype, device=L.device)[..., None]
+        Phi, Q, P = closed_form(rates, (L[:, None] * L).sum(2) + floor * unit, time)
         scale = variance / P[0, 0, 0, 0]
         return Phi, scale * Q, scale * P
 
@@ -189,10 +187,8 @@ class KalmanLayer(nn.Module):
         if isinstance(y, Tensor) and (y.ndim != 3 or y.shape[1] == 0):
             raise ValueError(f"y must have shape [B, T, {C}] with T >= 1, got {list(y.shape)}")
         B, T = y.shape[:2] if isinstance(y, Tensor) else (0, 0)
-        y, precision = (
-            _expect("y", y, like, (B, T, C)),
-            _expect("precision", precision, like, (B, T, C)),
-        )
+        y = _expect("y", y, like, (B, T, C))
+        precision = _expect("precision", precision, like, (B, T, C))
         if control is not None:
             control = _expect("control", control, like, (B, T, C, n))
         if self.engine == "compiled" and not y.is_cpu:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._algebra.arrays import broadcast, matvec
-from ..._algebra.errors import NumericalError, expect_axes
-from ..._algebra.gaussian import Flat, Gaussian
+from ..._algebra.errors import NumericalError, expect_axes, expect_choice
+from ..._algebra.gaussian import Flat, Gaussian, proper_form
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.transforms import anywhere, as_written, transformed
 from ..._engines.diagnosis import where
@@ -18,7 +18,6 @@ from ..laws import GeneralizedLinear, Law, NonlinearGaussian, noise_at
 from ..solver.densities import unchecked
 from ..solver.family import _within_support
 from ..solver.gaussian_noise import warn_beyond_belief
-from ..solver.mode_problem import proper_form
 from . import laplace, linear, nonlinear
 from .nonlinear import SigmaPoints
 
@@ -29,8 +28,7 @@ def rule_of(
     choices: tuple[str, ...] = ("extended", "sigma"),
 ) -> SigmaPoints | None:
     """The sigma points, if `method` has them."""
-    if method not in choices:
-        raise ValueError(f"method must be one of {', '.join(map(repr, choices))}; got {method!r}")
+    expect_choice("method", method, choices)
     if sigma_points is None:
         return SigmaPoints() if method == "sigma" else None
     if method != "sigma":

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..._algebra.arrays import broadcast, eye
 from ..._algebra.devices import has_float64
 from ..._algebra.errors import expect_axes
-from ..._algebra.gaussian import Flat, Gaussian
+from ..._algebra.gaussian import Flat, Gaussian, proper_form
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._engines import diagnosis
 from ..._engines.chain import cast
@@ -62,12 +62,6 @@ def skeleton(
     return GaussMarkov(initial, *laws, engine, prior_on=prior_on)
 
 
-def proper_form(initial: Gaussian | Flat, like: Tensor) -> Gaussian:
-    if isinstance(initial, Gaussian):
-        return cast(initial, like.dtype)
-    return Gaussian(like.new_zeros(initial.n), like.new_zeros(initial.n, 0), eye(initial.n, like))
-
-
 def _call(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Any:
     try:
         return function(x)
@@ -109,7 +103,7 @@ class ModeProblem:
         self.tracked = any(x is not None and x.requires_grad for x in checked.problem)
         y = checked.problem.y.to(torch.float64 if has_float64(y.device) else y.dtype)
         self.y, self.rounding = y, torch.finfo(y.dtype).eps
-        self.initial = proper_form(frame.initial, y)
+        self.initial = cast(proper_form(frame.initial, y), y.dtype)
         self.transition: Any = self._widen("transition", transition, self.initial.mean.shape[-1])
         self.observation = self._widen("observation", observation, y.shape[-1])
         self.y = y.expand(*self.batch, -1, -1)
