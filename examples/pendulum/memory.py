@@ -14,50 +14,31 @@ from .layers import perceptron, within
 
 
 class Filter(nn.Module):
-    """For each code, a learned linear SDE of `states` states. The code observes the first.
+    """A `KalmanLayer` with a channel for each code.
 
     `controls`, `[B, T, controls]`, can steer each step: a push on each state, and the logarithm of
-    a factor on each SDE's noise.
+    a factor on each channel's time.
     """
 
     def __init__(self, codes: int, states: int = 3) -> None:
         super().__init__()
         self.codes, self.features = codes, 2 * codes * states
         self.controls = codes * (states + 1)
-        # It starts as a chain in which each state drives the one before, and only the last is
-        # damped and shaken. So the first is smooth, and all have a variance of one.
-        shift, last = torch.ones(states - 1).diag(1), torch.eye(states)[-1]
-        self.drift = nn.Parameter((shift - shift.T - last.diag()).repeat(codes, 1, 1))
-        self.diffusion = nn.Parameter(2**0.5 * last[:, None].repeat(codes, 1, 1))
-        self.prior_sqrt = nn.Parameter(torch.eye(states).repeat(codes, 1, 1))
-        self.log_rate = nn.Parameter(torch.linspace(2, 10, codes).log()[:, None, None])
-
-    def transition(self, dt: Tensor, controls: Tensor | None) -> gm.LinearGaussian:
-        """From each frame to the next, with the batch axes `[B, codes, T]`."""
-        lengths, which = dt.unique(return_inverse=True)  # few differ, so discretise each once
-        rate = self.log_rate.exp()
-        law = gm.discretize(rate * self.drift, rate.sqrt() * self.diffusion, lengths[:, None])
-        both = torch.stack([law.matrix, law.noise_sqrt]).index_select(1, which.flatten())
-        Phi, Q_sqrt = both.unflatten(1, dt.shape).transpose(2, 3)
-        if controls is None:
-            return gm.LinearGaussian(Phi, Q_sqrt)
-        controls = controls.unflatten(-1, (self.codes, -1)).transpose(1, 2)
-        push, factor = controls[..., :-1], within(3, controls[..., -1:, None]).exp()
-        return gm.LinearGaussian(Phi, factor * Q_sqrt, push * rate * dt[:, None, :, None])
+        self.layer = gm.nn.KalmanLayer(codes, states, time_scales=(1.0, 0.2))
 
     def forward(
         self, codes: Tensor, log_noise: Tensor, dt: Tensor, controls: Tensor | None = None
     ) -> Tensor:
         """The filtered mean and standard deviation of each state."""
-        eye = torch.eye(self.drift.shape[-1]).to(codes)
-        prior = gm.Gaussian(eye.new_zeros(len(eye)), self.prior_sqrt)
-        noise = log_noise.mT[..., None].exp()
-        observation = gm.LinearGaussian.diagonal(eye[:1], noise)
+        push, precision = None, (-2 * log_noise).exp()
+        if controls is not None:
+            controls, dt = controls.unflatten(-1, (self.codes, -1)), dt[..., None]
+            push = controls[..., :-1] * (2 * self.layer.initial_rate * dt)[..., None]
+            dt = dt * within(3, controls[..., -1]).exp()
         # A code is an estimate from one frame, which shrinks to zero in noise. Undo that, or the
         # filter would shrink it twice.
-        y = codes.mT[..., None] * (1 + noise.square())
-        state = gm.GaussMarkov(prior, self.transition(dt, controls), observation).filter(y)
-        return torch.cat([state.mean, state.stddev], -1).transpose(1, 2).flatten(2)
+        state = self.layer(codes * (1 + 1 / precision), precision, dt, control=push)
+        return torch.cat([state.mean, state.variance.sqrt()], -1).flatten(2)
 
 
 class GRU(nn.Module):

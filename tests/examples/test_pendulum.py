@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import torch
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
 from torch.distributions import Normal
 from torch.testing import assert_close
 from torch.utils.data import default_collate
@@ -61,33 +60,26 @@ def test_a_film_is_the_same_once_a_trainer_changes_the_default_dtype():
         torch.set_default_dtype(before)
 
 
-def test_the_filter_is_a_gaussian_process_regression_on_the_past():
+def test_the_filter_gives_each_codes_filtered_moments():
     torch.manual_seed(0)
-    layer = Filter(codes=2, states=3).double()
+    memory = Filter(codes=2, states=3).double()
     codes, log_noise = torch.randn(2, 3, 6, 2, dtype=torch.float64)
-    dt = torch.randint(4, (3, 6)).double() / 10
-    with torch.no_grad():
-        found = layer(codes, log_noise, dt)[1, -1].view(2, 2, 3)[1]  # the second film and code
-        drift = (layer.log_rate.exp() * layer.drift)[1]
-
-    # It starts stationary with a unit covariance, so Cov(x(t), x(s)) = exp(drift (t - s)).
-    times, R = dt[1].cumsum(0), (2 * log_noise[1, :, 1]).exp()
-    cov = torch.from_numpy(expm((drift * (times[:, None] - times).abs()[..., None, None]).numpy()))
-    cross = cov[-1, :, :, 0]
-    gain = torch.linalg.solve(cov[..., 0, 0] + R.diag(), cross).T
-    mean = gain @ (codes[1, :, 1] * (1 + R))
-    assert_close(found, torch.stack([mean, (1 - (gain @ cross).diag()).sqrt()]), rtol=0, atol=1e-6)
+    dt, noise = (1 + torch.randint(4, (3, 6)).double()) / 10, log_noise.mT[..., None].exp()
+    observation = gm.LinearGaussian.diagonal(torch.eye(1, 3).double(), noise)
+    ssm = gm.GaussMarkov(*memory.layer.laws(dt), observation)
+    state = ssm.filter(codes.mT[..., None] * (1 + noise.square()))
+    expected = torch.cat([state.mean, state.stddev], -1).transpose(1, 2).flatten(2)
+    assert_close(memory(codes, log_noise, dt), expected)
 
 
-def test_a_control_moves_its_own_film_code_and_step():
-    layer, dt = Filter(codes=2, states=3), torch.full((2, 5), 0.02)
-    controls = torch.zeros(2, 5, layer.controls)
-    controls[1, 3, 4:] = torch.tensor([1.0, 2.0, 3.0, 0.01])  # the second code, whose rate is 10
-    plain, steered = layer.transition(dt, None), layer.transition(dt, controls)
-    offset, Q_sqrt = torch.zeros(2, 2, 5, 3), plain.noise_sqrt.clone()
-    offset[1, 1, 3] = torch.tensor([0.2, 0.4, 0.6])
-    Q_sqrt[1, 1, 3] *= math.exp(0.01)
-    assert_close((steered.offset, steered.noise_sqrt), (offset, Q_sqrt))
+@pytest.mark.parametrize("which", [4, 7], ids=["push", "time"])
+def test_a_control_moves_its_own_film_and_code_from_its_step_on(which):
+    torch.manual_seed(0)
+    memory, given = Filter(codes=2, states=3), (*torch.randn(2, 2, 5, 2), torch.full((2, 5), 0.02))
+    controls, expected = torch.zeros(2, 5, memory.controls), torch.zeros(2, 5, 2, dtype=bool)
+    controls[1, 3, which], expected[1, 3:, 1] = 1.0, True
+    change = memory(*given, controls) - memory(*given)
+    assert torch.equal(change.unflatten(-1, (2, -1)).abs().amax(-1) > 1e-5, expected)
 
 
 @pytest.mark.parametrize(
