@@ -52,6 +52,11 @@ def test_training_loop():
     assert 0.85 < page.covered < 0.95 and Path("training_loop.png").exists()
 
 
+def test_kalman_layer():
+    gru, filtered, smoothed = follow("tutorials/kalman-layer.md").errors
+    assert max(gru, filtered) < 0.06 and smoothed < filtered / 2  # the readings' own error is 0.45
+
+
 def test_structured_vae():
     page = follow("tutorials/structured-vae.md", "trainer.max_epochs=2", "plots=false")
     assert -0.88 < page.trainer.callback_metrics["val_loss"] < -0.7
