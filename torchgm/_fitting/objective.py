@@ -46,7 +46,7 @@ class Objective:
         # For one series, a small fit would notice the bookkeeping below.
         if len(y) == len(self.rows) == 1 and (running is None or running):
             with suppress(NumericalError):
-                value = _one_each(self.model(y, inputs=inputs, dt=dt), y)
+                value = _one_each(self.model(y, inputs=inputs, dt=dt), 1)
                 if value.requires_grad:
                     value.backward(torch.full_like(value, -1))
                 return -value.detach() if self.model.num_series else -value.detach()[0]
@@ -87,7 +87,7 @@ class Objective:
         whole = len(rows) == len(self.data[0]) and bool((rows.diff() > 0).all())
         y, inputs, dt = (x if whole or x is None else x[rows] for x in self.data)
         if whole or self.model.num_series is None:
-            return _one_each(self.model(y, inputs=inputs, dt=dt), y)
+            return _one_each(self.model(y, inputs=inputs, dt=dt), len(rows))
         if not torch.equal(rows, self._selected[0]):
             self._selected = rows, self.model.select(rows)
         parameters = {name: raw[rows] for name, raw in self.model.named_parameters()}
@@ -95,9 +95,9 @@ class Objective:
         return torch.func.functional_call(self._selected[1], parameters, (y,), keywords)
 
 
-def _one_each(value: Tensor, y: Tensor) -> Tensor:
+def _one_each(value: Tensor, series: int) -> Tensor:
     """A mean or a total would broadcast, and give a loss that its gradient does not match."""
-    if getattr(value, "shape", None) != y.shape[:1]:
+    if getattr(value, "shape", None) != (series,):
         found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-        raise ValueError(f"forward must give one value for each series, [{len(y)}]; got {found}")
+        raise ValueError(f"forward must give one value for each series, [{series}]; got {found}")
     return value
