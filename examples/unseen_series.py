@@ -164,9 +164,7 @@ def main(argv: list[str] | None = None) -> dict[str, list[float]]:
             size = f", {sum(x.numel() for x in model.parameters()):,} parameters"
         mase, coverage = scores[name] = score(quantiles, pasts, futures)
         seconds = time.process_time() - began
-        print(
-            f"{name}: MASE {mase:.3f}, 80% intervals cover {coverage:.1%}{size}, {seconds:.0f} CPU s"
-        )
+        print(f"{name}: MASE {mase:.3f}, 80% intervals cover {coverage:.1%}{size}, {seconds:.0f} s")
     return scores
 
 
