@@ -41,7 +41,7 @@ def test_a_users_text_is_left_alone_and_both_spellings_outlast_pickling():
 
 @pytest.mark.parametrize("call", [lambda x: gm.fit(gm.nn.Structural(), x), gm.fit_auto])
 def test_irregular_times_get_advice_in_pythons_syntax(call):
-    with pytest.raises(DataError, match="such as gm.nn.Matern, .* with frequency='2.1'$"):
+    with pytest.raises(DataError, match=r"Process\(gm.nn.Matern\(\)\), .* with frequency='2.1'$"):
         call(UNEVEN)
 
 

@@ -144,6 +144,14 @@ def test_a_step_beside_a_fitted_mean_has_its_whole_size(rng):
     assert found["size"][0] == pytest.approx(y[70:, 1].mean() - y[:70, 1].mean(), abs=0.05)
 
 
+def test_a_kink_that_the_trend_would_absorb_is_found(rng):
+    y = rng.normal(size=(10, 200, 1)) + 0.3 * (np.arange(200)[:, None] - 120).clip(0)
+    fit = gm.fit(nn.Structural(num_series=10), y)
+    found = fit.outliers().query("kind == 'slope' and 115 < step < 127")
+    assert len(found) >= 8 and found["size"].between(0.2, 0.4).all()
+    assert fit.outliers(threshold=2).score.abs().min() > 2
+
+
 def test_clean_series_seldom_have_a_row_and_ragged_ones_keep_their_dates(rng):
     y = np.exp(0.1 * rng.normal(size=(60, 100, 1)) + rng.normal(0, 0.03, (60, 100, 1)).cumsum(1))
     y[0, 0], y[1, 79], y[1, 80:], y[2] = 3 * y[0, 0], y[1, 79] / 3, np.nan, 1
@@ -232,6 +240,23 @@ def test_impact_has_the_intervals_of_a_regression(rng):
             fit.impact(data)
 
 
+@pytest.mark.parametrize("before", [0.0, 0.1])
+def test_impact_refuses_an_input_whose_effect_the_fit_never_saw(rng, before):
+    table = shop(rng).assign(offer=before)
+    fit = gm.fit(nn.Structural("level", input_dim=2), table[:60], inputs=["price", "offer"])
+    assert fit.impact(table).total.notna().all()
+    table.loc[70:, "offer"] = 1
+    with pytest.raises(ValueError, match="do not tell the effect of 'offer'"):
+        fit.impact(table)
+
+
+def test_impact_on_few_counts_has_a_percent_with_no_upper_end(rng):
+    y = np.r_[rng.poisson(1, 40), 3.0]
+    row = gm.fit(nn.Structural(None, family="poisson"), y[:40]).impact(y).iloc[0]
+    assert row.percent == pytest.approx(100 * (3 / y[:40].mean() - 1), rel=0.02)
+    assert row["percent_q0.975"] == np.inf
+
+
 def test_impact_on_the_log_scale_is_in_the_units_of_the_data(rng):
     table = shop(rng)
     table.loc[60:, "sales"] *= 0.5
@@ -255,9 +280,16 @@ def test_impulse_responses_are_those_of_statsmodels(rng, orthogonal):
     found = fit.impulse_responses(5, orthogonal=orthogonal)
     assert found.iloc[7, :3].tolist() == ["a", "b", 1]
     assert_allclose(found.estimate, wanted.T.ravel(), atol=1e-12)
-    if not orthogonal:  # one step on, a response is a coefficient
-        band, error = found["q0.975"] - found["q0.025"], fit.standard_errors["var.ar"][0]
-        assert_allclose(band[found.step == 1], 3.92 * error.T.ravel(), 0.2)
+
+
+def test_bands_of_correlated_columns_are_as_wide_as_those_of_statsmodels():
+    sm = pytest.importorskip("statsmodels.api")
+    macro = pd.read_csv(embedded("macrodata"))[["realgdp", "realcons", "realinv"]]
+    y = 100 * np.diff(np.log(macro.to_numpy()), axis=0)
+    found = gm.fit(nn.VAR(3, 2), y).impulse_responses(1).query("step == 1")
+    wanted = 1.96 * sm.tsa.VAR(y).fit(2).irf(1).stderr(orth=True)[1].T.ravel()
+    assert_allclose(found["q0.975"] - found.estimate, wanted, 0.15)
+    assert_allclose(found.estimate - found["q0.025"], wanted, 0.15)
 
 
 def test_a_factors_responses_are_those_of_statsmodels(rng):
@@ -322,10 +354,23 @@ def test_what_cannot_be_answered_is_refused_with_a_reason(rng):
         (lambda: counts.outliers(threshold=-1), "threshold must"),
         (lambda: counts.impulse_responses(3), "VAR or a DynamicFactor"),
         (lambda: counts.total(0), "horizon"),
-        (lambda: counts.total(2, quantiles=[2]), "between"),
+        (lambda: counts.total(2, quantiles=[2]), "quantiles must"),
+        (lambda: counts.forecast(2, quantiles=0.9), "quantiles must be a list"),
         (lambda: counts.apply(y[:20]).impact(y), "errors of the parameters"),
         (own.outliers, "not that of a distribution"),
         (own.impute, "not that of a distribution"),
     ]:
         with pytest.raises(ValueError, match=message):
             ask()
+
+
+def test_fit_names_a_component_and_a_random_forward(rng):
+    class Noisy(nn.Structural):
+        def forward(self, y, **given):
+            return super().forward(y + torch.randn_like(y), **given)
+
+    with pytest.raises(TypeError, match="Matern is a component.*GaussianProcess"):
+        gm.fit(nn.Matern(), rng.normal(size=30))
+    torch.manual_seed(0)
+    with pytest.warns(gm.ConvergenceWarning, match="forward is random even in eval mode"):
+        gm.fit(Noisy("level"), rng.normal(size=30))

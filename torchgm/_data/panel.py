@@ -185,8 +185,8 @@ class Panel:
                 "{}: {} needs evenly spaced times, but {}. Use a continuous-time model such as {}, "
                 "or move the times onto steps with {}"
             )
-            matern = Message("gm.nn.Matern", "model=matern")
-            raise DataError(say(text, self.source, model, self.unevenness, matern, self.remedy))
+            gp = Message("gm.nn.GaussianProcess(gm.nn.Matern())", "model=matern")
+            raise DataError(say(text, self.source, model, self.unevenness, gp, self.remedy))
 
     def seasons_from(self, cycles: float) -> Panel:
         """With the calendar's seasons that the data have so many `cycles` of, unless given."""

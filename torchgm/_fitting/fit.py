@@ -17,6 +17,7 @@ from torchgm._fitting.search import maximise
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
 from torchgm.nn._additive import Additive
+from torchgm.nn._component import Component
 from torchgm.nn._traits import traits_of
 
 
@@ -57,8 +58,13 @@ def fit(
         raise TypeError(
             f"model must be an instance of gm.nn.StateSpaceModel or torch.nn.Module, got {got}"
         )
+    name = type(model).__name__
+    if isinstance(model, Component):
+        raise TypeError(
+            f"{name} is a component, not a model: fit gm.nn.Additive({{'name': component}}), or "
+            "for one in continuous time gm.nn.GaussianProcess(component)"
+        )
     if traits_of(model).objective == "none":
-        name = type(model).__name__
         raise TypeError(
             f"{name} has no single likelihood to maximise: call gm.fit_auto(data, horizon)"
         )

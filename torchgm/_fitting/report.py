@@ -31,7 +31,7 @@ from torchgm._reports import approximation, exclusions, summary, tables
 from torchgm._reports.diagnostics import lag_terms, residual_checks
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._checks import as_list
-from torchgm.nn._traits import as_declared, traits_of
+from torchgm.nn._traits import as_declared, is_random, traits_of
 
 # A summary shows standard errors for so many free parameters a set, at two passes each: for a few
 # on any data, and for many while their number times that of the values is small enough.
@@ -44,6 +44,11 @@ _FIGURES = (
     "standard_errors",
     "series",
     "residual_checks",
+)
+
+_RANDOM = (
+    "Not converged (line_search_failed): forward is random even in eval mode, so L-BFGS cannot "
+    "compare its values. Fix the draws, or train with Adam."
 )
 
 
@@ -123,6 +128,9 @@ class Report:
     @property
     def message(self) -> str:
         text, names = self.ending.message(self.panel.names), self.panel.names
+        if self.ending.reason == Stop.LINE_SEARCH_FAILED and self.abilities.is_bound:
+            model, y, inputs, dt = self.sample
+            text = _RANDOM if is_random(model, y, inputs=inputs, dt=dt) else text
         parts = enumerate(self.model.collapsed_parts() if self.trained.fitted else ())
         named = [f"Series {names[i]}: " * (self.sets > 1) + x for i, x in parts if x]
         return "\n".join([text, *named[:3]])

@@ -119,8 +119,7 @@ def _jacobian(outputs: Tensor, raws: list[Tensor]) -> Tensor:
 def _gradients(output: Tensor, raws: list[Tensor]) -> list[Tensor]:
     if not output.requires_grad:
         return [torch.zeros_like(raw) for raw in raws]
-    found = torch.autograd.grad(output, raws, retain_graph=True, materialize_grads=True)
-    return list(found)
+    return list(torch.autograd.grad(output, raws, retain_graph=True, materialize_grads=True))
 
 
 def _flatten(tensors: list[Tensor], sets: int) -> Tensor:

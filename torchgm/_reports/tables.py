@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ def quantile_name(level: float) -> str:
 
 def describe(law: Gaussian, quantiles: Sequence[float]) -> Columns:
     """The mean, the standard deviation and the quantiles. An undetermined mean is NaN."""
+    normal_scores(quantiles)
     columns = {"mean": law.mean.where(law.determined, torch.nan), "std": law.stddev}
     columns |= {quantile_name(level): law.quantile(level) for level in quantiles}
     return {name: value.cpu() for name, value in columns.items()}
@@ -58,9 +60,9 @@ def describe(law: Gaussian, quantiles: Sequence[float]) -> Columns:
 
 def normal_scores(quantiles: Sequence[float]) -> list[float]:
     """The standard normal's quantiles. Raises if a level is out of range."""
-    zero = torch.zeros(1, dtype=torch.float64, device="cpu")
-    standard = Gaussian(zero, zero[None] + 1)
-    return [float(standard.quantile(level)) for level in quantiles]
+    if not np.iterable(quantiles) or not all(0 < level < 1 for level in quantiles):
+        raise ValueError(f"quantiles must be a list of levels between 0 and 1, got {quantiles!r}")
+    return [NormalDist().inv_cdf(level) for level in quantiles]
 
 
 def signal(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgm._data import Panel, write_csv
+from torchgm._data.errors import show
 from torchgm._data.messages import for_command
 from torchgm._data.splits import usual_horizon
 from torchgm._fitting.abilities import METHODS, Abilities
@@ -120,10 +121,8 @@ def write_results(
             _save(draft, contents.curve(ending))
         summary = _write_summary(draft, summary, ending, None, omitted)
     if (events := answers.get("outliers")) is not None and len(events):
-        time = events.iloc[0, list(events).index("kind") - 2]
-        print(
-            f"Outliers and breaks: {len(events):,} in outliers.csv, whose first row is at {time}."
-        )
+        time = show(events.iloc[0, list(events).index("kind") - 2])
+        print(f"Outliers and breaks: {len(events):,} in outliers.csv, the first listed at {time}.")
     if not horizon and settings["forecast"]["horizon"] is None and "forecast" not in omitted:
         print("No forecast: it needs rows with the inputs, and no value, after the last value.")
     usual = isinstance(fitted.model, Structural) and settings["data"]["path"] is not None

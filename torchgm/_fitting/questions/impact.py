@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgm._algebra.predictive import Unsupported
 from torchgm._data import DataError, Panel
 from torchgm._data.errors import count, listing, show
-from torchgm._fitting.questions.effects import percent_name
+from torchgm._fitting.questions.effects import effects, percent_name
 from torchgm._fitting.questions.parameters import error_axes, moved, plausible
 from torchgm._fitting.questions.totals import totals
 from torchgm._fitting.report import Report
@@ -54,6 +54,7 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
             "Use gm.fit on the steps before the intervention, with a model such as Structural"
         )
     whole, steps = _joined(report.panel, later)
+    _require_known_effects(report, whole)
     observed = whole.tail(whole.values, steps)
     blind = whole.holdout(steps).extend(steps)
 
@@ -83,13 +84,32 @@ def impact(report: Report, later: Panel, quantiles: Sequence[float]) -> Impact:
     so_far = observed.nan_to_num().cumsum(1)
     effect = {name: observed - x for name, x in opposite(expected).items()}
     total = {name: so_far - x for name, x in opposite(summed).items()}
-    # A share of what may be zero or less means nothing.
-    positive = torch.stack([so_far >= 0, *(x > 0 for x in opposite(summed).values())]).all(0)
+    # A share of what may be less than zero means nothing.
+    positive = torch.stack([so_far, *summed.values()]).ge(0).all(0)
     percent = {
         name: (100 * (so_far / x - 1)).where(positive, torch.nan)
         for name, x in opposite(summed).items()
     }
     return Impact(whole, expected, effect, total, percent)
+
+
+def _require_known_effects(report: Report, whole: Panel) -> None:
+    """Refuse inputs that move in a way that the fit never saw, and cannot give the effect of."""
+
+    def rank(panel: Panel, inputs: Tensor) -> Tensor:
+        x = inputs.where(panel.values.isfinite().any(2, keepdim=True), torch.nan)
+        x = ((x - x.nanmean(1, True)) / inputs.nan_to_num().abs().amax((0, 1))).nan_to_num()
+        return torch.linalg.matrix_rank(x.reshape(report.sets, -1, x.shape[2]), atol=1e-9)
+
+    old, new = report.panel.inputs, whole.inputs
+    if old is None or new is None or (rank(whole, new) <= rank(report.panel, old)).all():
+        return
+    with suppress(Unsupported):
+        if names := list(effects(report, []).query("note == 'not identified'")["input"].unique()):
+            raise DataError(
+                f"the fitted steps do not tell the effect of {listing(names, 3)}, which later "
+                "steps need. Fit without inputs that were constant or collinear until then"
+            )
 
 
 def _widened(

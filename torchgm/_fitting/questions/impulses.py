@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgm._algebra.arrays import eye
-from torchgm._algebra.errors import NumericalError
 from torchgm._algebra.predictive import Unsupported
-from torchgm._data.sample import Sample
 from torchgm._fitting.questions.parameters import error_axes, moved
 from torchgm._fitting.report import Report
 from torchgm._inference.model import GaussMarkov
@@ -19,7 +17,8 @@ from torchgm.nn._base import on_scale
 from torchgm.nn._families import Family
 from torchgm.nn._matrices import cholesky
 
-_DRAWS = 400  # of the parameters
+_DRAWS = 1000
+_NUDGE = 0.01  # of a standard error, for the derivatives of the matrices
 
 
 @torch.no_grad()
@@ -35,37 +34,37 @@ def impulse_responses(
     shocked = ssm.transition.noise_sqrt.ne(0).any(-1)
     shocked = shocked.reshape(-1, shocked.shape[-1]).any(0).nonzero()[:, 0]
 
-    def responses(sample: Sample, steps: int) -> Tensor:
-        """`[B, T, shocks, columns, steps]`, for each series and step that the matrices vary by."""
-        ssm = on_scale(*sample)[0]
+    def matrices(model: Any) -> list[Tensor]:
+        """The transition, the shocks' first moves of the states, and the observation matrix."""
+        ssm = on_scale(model, *report.sample[1:])[0]
         Phi, noise = ssm.transition.matrix, ssm.transition.noise_sqrt[..., shocked, :]
-        x, found = eye(Phi.shape[-1], Phi)[:, shocked], []
-        x = x @ cholesky(noise @ noise.mT) if orthogonal else x
-        for _ in range(steps):
-            found.append((ssm.observation.matrix @ x).mT)
-            x = Phi @ x
-        stacked = torch.stack(torch.broadcast_tensors(*found), -1).cpu()
-        return stacked.reshape((1, 1, *stacked.shape)[-5:])
+        first = eye(Phi.shape[-1], Phi)[:, shocked]
+        first = first @ cholesky(noise @ noise.mT) if orthogonal else first
+        found = [x.reshape((1, 1, *x.shape)[-4:]) for x in (Phi, first, ssm.observation.matrix)]
+        if any((x - x[: report.sets, :1]).abs().gt(0).any() for x in found):
+            raise Unsupported("the model's matrices change from step to step, or by series")
+        return [x[: report.sets, 0].expand(report.sets, -1, -1) for x in found]
 
-    early = responses(report.sample, 2)
-    if early.isnan().all():
+    def responses(Phi: Tensor, x: Tensor, C: Tensor) -> Tensor:
+        """`[..., sets, shocks, columns, steps]`."""
+        found = [C @ x] + [C @ (x := Phi @ x) for _ in range(horizon)]
+        return torch.stack(found, -1).transpose(-2, -3).cpu()
+
+    centre = matrices(model)
+    if centre[1].isnan().all():
         raise Unsupported("the covariance of its shocks is singular: set orthogonal=False")
-    if (early - early[: report.sets, :1]).abs().gt(0).any():
-        raise Unsupported("the model's matrices change from step to step, or by series")
-    sample = Sample(model, *(x if x is None else x[: report.sets, :1] for x in report.sample[1:]))  # type: ignore[arg-type]
-    estimate = responses(sample, horizon + 1)[:, 0]
+    # It is the matrices that are drawn as normal: the raw parameters would skew and widen a band.
     axes, known = error_axes(report)
+    nudged = zip(centre, *map(matrices, moved(model, _NUDGE * axes)), strict=True)
+    slopes = [(torch.stack(x) - x[0]) / _NUDGE for x in nudged]
     seeded = torch.Generator().manual_seed(0)
-    noise = torch.randn(_DRAWS // 2, len(axes), generator=seeded, device="cpu")
-    moves = torch.einsum("dk,ksp->dsp", torch.cat([noise, -noise]).to(axes), axes)
-    draws = [estimate]
-    for other in moved(model, moves if len(axes) else moves[:0]):
-        try:
-            draws.append(responses(sample._replace(model=other), horizon + 1)[:, 0])
-        except NumericalError:  # partly frozen coefficients have left their range
-            continue
-    found = {"estimate": estimate}
-    stacked = torch.stack(draws).where(known[:, None, None, None], torch.nan)
+    noise = torch.randn(_DRAWS // 2, 1 + len(axes), generator=seeded, device="cpu").to(axes)
+    draws = [
+        responses(*(x + torch.tensordot(z, y, 1) for x, y in zip(centre, slopes, strict=True)))
+        for z in torch.cat([noise, -noise]).split(20)
+    ]
+    found = {"estimate": responses(*centre)}
+    stacked = torch.cat(draws).where(known[:, None, None, None], torch.nan)
     found |= {tables.quantile_name(p): stacked.nanquantile(p, 0) for p in quantiles}
 
     count, C = len(shocked), ssm.observation.matrix[..., shocked]

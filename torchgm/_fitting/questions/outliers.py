@@ -1,6 +1,7 @@
 """Outliers and breaks, found one at a time so that each event has one row."""
 
 import copy
+from numbers import Real
 
 import pandas as pd
 import torch
@@ -19,11 +20,11 @@ from torchgm.nn._base import on_scale
 
 _FALSE_ALARMS = 0.05  # for each series
 _MOST_EVENTS = 100  # in a series
-_DOUBT = 0.7  # a break that scores so little below the threshold may be hidden by the fit itself
+_DOUBT = (0, 0.7, 1.4)  # by kind: so far below the threshold, the fit itself may be hiding it
 
 
 def outliers(report: Report, threshold: float | None) -> pd.DataFrame:
-    if threshold is not None and not threshold > 0:
+    if threshold is not None and not (isinstance(threshold, Real) and threshold > 0):
         raise ValueError(f"threshold must be a score above zero, such as 3, got {threshold!r}")
     model, panel = report.model, report.panel
     if left_out := own_answer(model, "outliers"):
@@ -68,20 +69,19 @@ def _events(sample: Sample, threshold: float | None, alone: bool) -> tables.Colu
     # Each value is two tests, each of two sides. Slopes score so alike that they add few more.
     limit = -torch.special.ndtri(_FALSE_ALARMS / 4 / sample.y.isfinite().sum((1, 2)).double())
     limit = limit if threshold is None else torch.full_like(limit, threshold)
-    sizes, scores = _select(_regressors(sample), limit)
+    refit = threshold is None and alone and sample.model.num_free_parameters > 0
+    sizes, scores = _select(_regressors(sample), limit, refit * limit.new_tensor(_DOUBT))
     strongest = scores.abs().amax((1, 2, 3))
-    doubtful = (strongest <= limit) & scores[..., 1:].flatten(1).any(1)
-    passed = strongest > limit
-    if threshold is None and alone and doubtful.any() and sample.model.num_free_parameters:
-        rows = doubtful.nonzero()[:, 0].cpu()
-        passed[rows] = _refitted_score(sample.select(rows), sizes[rows]) > limit[rows]
-    strength, kind = (scores.abs() * passed[:, None, None, None]).max(-1, keepdim=True)
+    if len(rows := ((strongest > 0) & (strongest <= limit)).nonzero()[:, 0].cpu()):
+        passed = _refitted_score(sample.select(rows), sizes[rows]) > limit[rows]
+        scores[rows] *= passed[:, None, None, None]
+    strength, kind = scores.abs().max(-1, keepdim=True)
     found = {"kind": kind, "size": sizes.gather(-1, kind), "score": scores.gather(-1, kind)}
     return {k: x.double().where(strength > 0, torch.nan)[..., 0].cpu() for k, x in found.items()}
 
 
-def _select(events: Regressors, limit: Tensor) -> tuple[Tensor, Tensor]:
-    """The sizes and scores of events, by forward selection. A series' first may be doubtful."""
+def _select(events: Regressors, limit: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+    """Sizes and scores, by forward selection. A series' first may fall short by its `doubt`."""
     first = events.scores()
     shape, unit = first.shape, events.unit[..., None].expand_as(first).flatten(1)
     variance, score, limit = events.variances(first), first.flatten(1), limit[:, None]
@@ -89,7 +89,10 @@ def _select(events: Regressors, limit: Tensor) -> tuple[Tensor, Tensor]:
     floor = (1e-5 * variance.abs() + 1e-9 * variance[..., :1].amax(1, True)).flatten(1)
     # A tie, as at either end, goes to the simpler kind.
     favour = ((1 - 1e-4 * first.new_tensor([0, 1, 2])) * events.y.isfinite()[..., None]).flatten(1)
+    # Only a model with a slope of its own hides a change of slope more than it does a step.
     variance = variance.flatten(1)
+    doubt = doubt.where((variance <= floor).view(shape)[:, :1], doubt.clamp(max=doubt[1]))
+    doubt = doubt.expand(shape).flatten(1)
     basis: list[Tensor] = []  # the covariances of all scores with those taken out, made orthonormal
     taken: list[tuple[Tensor, Tensor]] = []  # the place of each, and its standardised score
 
@@ -112,21 +115,24 @@ def _select(events: Regressors, limit: Tensor) -> tuple[Tensor, Tensor]:
     means, lone = len(basis), (score / variance, score * variance.rsqrt())
     for count in range(_MOST_EVENTS):
         strength = (score.abs() * variance.rsqrt()).where(variance > floor, 0) * favour
+        if not count:
+            strength += doubt * (strength.amax(1, True) <= limit)
         best, place = strength.max(1, keepdim=True)
         if count and not (best > limit).any():
             break
-        take_out(place, best > limit - _DOUBT * (count == 0))
+        take_out(place, best > limit)
     places, z = (torch.cat(x, 1) for x in zip(*taken[means:], strict=True))
     root = torch.stack([x.gather(1, places) for x in basis[means:]], 1).triu()
     inverse = (root + (z == 0).diag_embed()).inverse()
     size, error = (inverse @ z[..., None])[..., 0], inverse.norm(dim=2)
     # An event that the others hardly move is given as the smoothed disturbance itself.
     apart = (size - lone[0].gather(1, places)).abs() < 0.1 * error
-    kept = (z != 0) & (size.abs() > (limit - _DOUBT) * error)
-    own = (
-        x.gather(1, places).where(apart, y) for x, y in zip(lone, [size, size / error], strict=True)
+    score = lone[1].gather(1, places).where(apart, size / error)
+    size = lone[0].gather(1, places).where(apart, size)
+    kept = (z != 0) & (score.abs() > limit - doubt.gather(1, places))
+    sizes, scores = (
+        torch.zeros_like(unit).scatter_add(1, places, x.where(kept, 0)) for x in (size, score)
     )
-    sizes, scores = (torch.zeros_like(unit).scatter_add(1, places, x.where(kept, 0)) for x in own)
     return sizes.view(shape), scores.view(shape)
 
 
