@@ -1,10 +1,11 @@
 """What goes wrong with numbers, and the checks on shapes that every layer shares."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
 
 from torch import Tensor
 
-from .limits import check_named
+from .limits import check_limit, check_named
 
 
 class NumericalError(ValueError):
@@ -51,3 +52,9 @@ def expect_count(name: str, value: object) -> None:
     check_named(name, value)
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < 1:
         raise ValueError(f"{name} must be a positive integer, got {value!r}")
+
+
+def expect_draws(num_steps: int, sample_shape: Sequence[int]) -> None:
+    """Require paths of a length and a number that could be held."""
+    expect_count("num_steps", num_steps)
+    check_limit("draws", "num_steps times sample_shape", num_steps * math.prod(sample_shape))

@@ -1,26 +1,26 @@
 """The largest sizes that are accepted. They are far above real use, and catch slips of the hand."""
 
 from numbers import Real
-from typing import Literal
 
-Kind = Literal["states", "order", "period", "horizon"]
-
-LIMITS: dict[Kind, tuple[int, str]] = {
+LIMITS = {
     "states": (5_000, "states"),  # one matrix of that size takes 200 MB
     "order": (1_000, "for an order"),
+    "regimes": (1_000, "regimes"),
+    "width": (10_000, "units in a layer"),
+    "axis": (10_000_000, "series, channels or inputs"),
+    "entries": (100_000_000, "entries in a parameter"),
+    "draws": (500_000_000, "draws"),
     "period": (100_000_000, "steps in a period"),  # a year has 32 million seconds
     "horizon": (1_000_000, "steps ahead"),
 }
 # Arguments that mean the same wherever they are taken.
-_NAMED: dict[str, Kind] = {
-    "state_dim": "states",
-    "order": "order",
-    "horizon": "horizon",
-    "forecast.horizon": "horizon",
-}
+_NAMED = {name: name for name in ("order", "regimes", "horizon")}
+_NAMED |= {"state_dim": "states", "forecast.horizon": "horizon", "num_samples": "draws"}
+_NAMED |= {"hidden_dim": "width", "embedding_dim": "width", "num_embeddings": "axis"}
+_NAMED |= dict.fromkeys(["obs_dim", "input_dim", "num_series", "channels"], "axis")
 
 
-def check_limit(kind: Kind, name: str, size: float) -> None:
+def check_limit(kind: str, name: str, size: float) -> None:
     """Refuse the `size` that the argument `name` asks for, before anything is allocated."""
     most, unit = LIMITS[kind]
     if size > most:

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from .._algebra.arrays import cat, eye
 from .._algebra.conventions import takes_value
-from .._algebra.errors import expect_choice, expect_count, expect_type
+from .._algebra.errors import expect_choice, expect_count, expect_draws, expect_type
 from .._algebra.gaussian import Flat, Gaussian, proper_form
 from .._algebra.likelihood import Likelihood
 from .._algebra.linear_gaussian import LinearGaussian
@@ -308,7 +308,7 @@ class GaussMarkov(Distribution):
     ) -> tuple[Tensor, Tensor]:
         """Differentiable draws of the states, `[*sample_shape, ..., T, n]`, and observations."""
         steps = self._own_steps() if num_steps is None else num_steps
-        expect_count("num_steps", steps)
+        expect_draws(steps, sample_shape)
         problem = self._without_data(steps, "that is num_steps")
         sampler = paths.Sampler(sample_shape, self.batch_shape, steps)
         x = sampler.states(problem.initial(), problem.transition())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.conventions import takes_value
-from .._algebra.errors import expect_axes, expect_count
+from .._algebra.errors import expect_axes, expect_count, expect_draws
 from .._algebra.gaussian import Flat, Gaussian, proper_form
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import as_written, transformed
@@ -246,7 +246,7 @@ class Linearized:
     @as_written
     def simulate(self, num_steps: int, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """Draws of the states, `[*sample_shape, ..., T, n]`, and observations of the true model."""
-        expect_count("num_steps", num_steps)
+        expect_draws(num_steps, sample_shape)
         like = self._frame.observation.matrix
         size, law = like.shape[-2], self.observation
         if isinstance(law, NonlinearGaussian) and noise_moves(law):

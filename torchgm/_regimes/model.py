@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._algebra.arrays import broadcast, cat, eye, widen
 from .._algebra.conventions import takes_value
-from .._algebra.errors import NumericalError, expect_axes, expect_count
+from .._algebra.errors import NumericalError, expect_axes, expect_count, expect_draws
 from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.kalman import time_update
 from .._algebra.linear_gaussian import LinearGaussian
@@ -204,7 +204,7 @@ class JumpMarkov:
         """Exact draws of the regimes `[*sample_shape, ..., T]`, the states and the observations."""
         if num_steps is None and self._leading[-1] == 1:
             raise ValueError("no parameter varies in time, so T is open: give num_steps")
-        expect_count("num_steps", count := self._leading[-1] if num_steps is None else num_steps)
+        expect_draws(count := self._leading[-1] if num_steps is None else num_steps, sample_shape)
         self._check_steps(count, "that is num_steps")
         return tuple(kim.simulate(*self._start(self._leading[:-1], count), sample_shape))
 

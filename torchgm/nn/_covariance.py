@@ -36,9 +36,10 @@ class Covariance(nn.Module):
         self.variance: Variance | None = None
         if form in ("full", "low_rank"):
             self.factor = Triangular(dim, dim) if form == "full" else Real(dim, rank)
+            self.factor.start(torch.eye(*self.factor.shape) / (1 if form == "full" else 2), 1.0)
         if form != "full":
             self.variance = Variance() if form == "scalar" else Variance(dim)
-        self.start(torch.eye(dim))
+            self.variance.start(torch.tensor(0.75 if form == "low_rank" else 1.0))
 
     def sqrt(self) -> Tensor:
         """A factor of the whole covariance, `[..., dim, k]`."""

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._algebra.limits import check_limit
 from ._traits import Declared
 
 # How near a coefficient gets to the end of an open range. Stationary variances stay finite, in
@@ -36,6 +37,7 @@ class Quantity(Declared):
 
     def __init__(self, *shape: int) -> None:
         super().__init__()
+        check_limit("entries", f"the shape {list(shape)}", math.prod(shape))
         self.shape = shape
         self.raw = nn.Parameter(torch.zeros(shape))
         self.register_buffer("location", torch.zeros(shape))
@@ -119,6 +121,7 @@ class Quantity(Declared):
         shape, axes = self.raw.shape, self.raw.ndim - len(self.shape)
         if axes and shape[0] != num_series:
             raise ValueError(f"this parameter already belongs to a model of {shape[0]} series")
+        check_limit("entries", f"num_series={num_series}", num_series * math.prod(self.shape))
         self._map(lambda x: x.expand(num_series, *x.shape[axes:]).clone())
 
     def select(self, index: Tensor) -> None:

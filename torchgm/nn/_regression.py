@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.arrays import eye, matvec
+from .._algebra.limits import check_limit
 from . import _statistics as statistics
 from ._checks import check_count
 from ._collinearity import least_that_fit
@@ -114,6 +115,7 @@ class DriftingRegression(Component, as_declared=True):
     def __init__(self, input_dim: int) -> None:
         super().__init__()
         self.input_dim = check_count("input_dim", input_dim)
+        check_limit("states", "input_dim", input_dim)
         self.variance = Variance(input_dim)
 
     def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
