@@ -40,6 +40,26 @@ def test_a_job_returns_the_metrics_that_are_asked_for(returned, capsys):
     assert "did you mean aic?" in refusal(capsys, train, *NILE, "metric=aicc")
 
 
+def test_a_sweeper_that_chooses_is_never_left_without_a_number():
+    constant = {"holdout": {"model": {"mase": None, "mae": 0.5}}, "test": None, "loss": 3.0}
+    assert sweeps.returned(constant, None, None, needed=False) is None
+    with pytest.raises(ValueError, match="metric=mase is no number.*it has mae, loss"):
+        sweeps.returned(constant, None, None, needed=True)
+
+
+def test_a_mistyped_metric_keeps_the_table(capsys):
+    with pytest.raises(SystemExit, match="1"):
+        main(["-m", *NILE, "metric=aicc"])
+    assert "-632.546" in capsys.readouterr().out.splitlines()[-1]
+
+
+def test_the_table_tells_small_scores_apart():
+    sweeps.OUTCOMES.clear()
+    for job, score in enumerate([2.5e-4, 3.1e-5]):
+        sweeps.Outcome(job, f"{job}: seed={job}", "converged", {"mse": score})
+    assert [row.split()[-1] for row in sweeps.compare().splitlines()[1:]] == ["0.00025", "3.1e-05"]
+
+
 def test_a_failed_trial_is_the_worst_and_is_known_wherever_it_is_unpickled():
     failed = sweeps.Outcome(7, "7: lr=1", "failed", {})
     sent = pickle.dumps(sweeps.worst(["minimize", "maximize"], failed))

@@ -56,6 +56,7 @@ def run_task(name: str, arguments: list[str], task: Task, table: bool = False) -
         about = HydraConfig.get()
         folder, sweeping = Path(about.runtime.output_dir), about.mode == RunMode.MULTIRUN
         label = f"{folder.name}: {' '.join(about.overrides.task)}"
+        direction, cells = about.sweeper.get("direction") if sweeping else None, {}
         try:
             settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
             with _brief_warnings(), _collecting_seldom():
@@ -66,7 +67,7 @@ def run_task(name: str, arguments: list[str], task: Task, table: bool = False) -
             if sweeping:
                 cells = sweeps.figures(summary, metric)
                 outcome = sweeps.Outcome(about.job.num, label, summary["stop_reason"], cells)
-            return sweeps.returned(summary, metric, outcome)
+            return sweeps.returned(summary, metric, outcome, direction is not None)
         except MISTAKES as error:
             if not sweeping:
                 return mistakes.append(error)  # past Hydra, which would add lines of its own
@@ -75,8 +76,8 @@ def run_task(name: str, arguments: list[str], task: Task, table: bool = False) -
             if not sweeping:
                 raise
             traceback.print_exc()
-        failed = sweeps.Outcome(about.job.num, label, "failed", {})  # it must not cost the others
-        return sweeps.worst(about.sweeper.get("direction"), failed)
+        failed = sweeps.Outcome(about.job.num, label, "failed", cells)
+        return sweeps.worst(direction, failed)  # it must not cost the others
 
     sweeps.OUTCOMES.clear()
     OmegaConf.register_new_resolver("new_folder", partial(_new_folder, {}), replace=True)
@@ -178,8 +179,6 @@ def complain(error: Exception) -> None:
 
 def _in_brief(error: Exception) -> str:
     if not isinstance(error, HydraException | OmegaConfBaseException):
-        from torchgm._data.messages import for_command  # pandas takes long to import
-
         return for_command(error)
     text = str(error).strip().splitlines()[0]
     if isinstance(error, OverrideParseException):

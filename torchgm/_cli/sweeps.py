@@ -55,18 +55,18 @@ def worst(direction: Any, outcome: Outcome) -> Any:
     return scores if scores[1:] else scores[0]
 
 
-def returned(summary: Summary, metric: Any, outcome: Outcome | None) -> Any:
-    """The `metric` of a summary, or a list of them for a sweeper with several objectives."""
+def returned(summary: Summary, metric: Any, outcome: Outcome | None, needed: bool) -> Any:
+    """The `metric` of a summary, or a list of several. `needed`: a sweeper will choose by it."""
     known = _numbers(summary)
     if not metric:
         name = "mase" if summary["holdout"] else "val_loss" if "val_loss" in known else "loss"
-        if name not in known:  # which no one has asked for, so it is no mistake
+        if name not in known and not needed:
             return outcome
     scores = []
     for each in as_list(metric or name):
         if str(each) not in known:
             plain = [key for key in known if "." not in key]
-            hint = suggestion(str(each), known) or f"; it has {', '.join(plain)}"
+            hint = (metric and suggestion(str(each), known)) or f"; it has {', '.join(plain)}"
             raise ValueError(f"metric={each} is no number in this run's summary{hint}")
         scores.append(Metric(known[each], outcome))
     return scores if scores[1:] else scores[0]
@@ -107,6 +107,7 @@ def compare() -> str:
     rows = [["job", "stop reason", *names]]
     for job in jobs:
         absent = "-" * (job.ending != "failed")
-        cells = [f"{job.figures[name]:.3f}" if name in job.figures else absent for name in names]
+        shown = {k: f"{x:.3f}" if abs(x) >= 0.1 else f"{x:.3g}" for k, x in job.figures.items()}
+        cells = [shown.get(name, absent) for name in names]
         rows.append([" ".join(x for x in job.label.split() if x not in common), job.ending, *cells])
     return align(rows)
