@@ -61,6 +61,13 @@ def test_a_full_disk_at_any_write_of_a_resume_loses_nothing(extended, monkeypatc
     assert not (folder / disk.ASIDE).exists()
 
 
+def test_the_users_own_copy_of_a_run_outlives_a_resume():
+    train(*NILE, "trainer.max_epochs=1")
+    copy = files(shutil.copytree("run", "run/previous_run"))
+    resume("run", "trainer.max_epochs=2")
+    assert files("run/previous_run") == copy
+
+
 def test_a_new_run_on_a_full_disk_does_not_look_finished(monkeypatch, capsys):
     with monkeypatch.context() as patch:
         fill_disk(patch, after=4)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-ASIDE = "previous_run"  # where a finished run waits until the next is finished too
+ASIDE = ".torchgm-previous"  # it is emptied when a run finishes, so no user may pick this name
 _WAITS = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds
 
 
