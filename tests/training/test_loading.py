@@ -71,6 +71,21 @@ def test_format_2_opens_and_resumes():
     assert found["val_loss"] == pytest.approx(6.283376966257441)
 
 
+def test_format_3_keeps_its_calendar_without_the_file_of_holidays():
+    # data.path=sales.csv data.holidays=fairs.csv model=structural model.period=7
+    # trainer.max_epochs=3, with fairs on the days that sell 30 more, and on 2024-03-13
+    days, t = pd.bdate_range("2024-01-01", periods=50), pd.RangeIndex(50)
+    sales = 100 + t // 4 + t * t % 7 + 30 * t.isin([8, 21, 39])
+    pd.DataFrame({"day": days, "sales": sales}).to_csv("sales.csv", index=False)
+    Path("old").mkdir()
+    shutil.copy(FORMAT_1.with_name("format_3.pt"), "old/checkpoint.pt")
+    assert checkpoint("old")["format_version"] == 3
+    ahead = gm.load("old").apply().forecast(6)
+    assert list(ahead.day) == list(pd.bdate_range("2024-03-11", periods=6))
+    assert list(ahead["mean"][1:3]) == pytest.approx([116.931932, 144.990641], abs=1e-4)
+    assert resume("old", "trainer.max_epochs=4")["steps"] == 4
+
+
 def test_what_is_no_checkpoint_of_ours_is_refused():
     with pytest.raises(ValueError, match="format 4.*upgrade torchgm"):
         gm.load(altered(lambda content: content.update(format_version=4)))

@@ -11,7 +11,7 @@ import torch
 
 from torchgm._training import disk
 
-FORMAT = 3  # which may have `reading` in its data, and is otherwise as 2
+FORMAT = 3  # 2 lacks `reading` in its data, for which `settled_in` has the rules of that time
 FILE_NAME = "checkpoint.pt"
 _SECTIONS = ("settings", "data", "model", "state_dict", "training")
 
