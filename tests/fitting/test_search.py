@@ -246,3 +246,20 @@ def test_a_model_with_states_to_spare_converges_once_its_likelihood_has_settled(
     fit = gm.fit(gm.nn.LinearGaussianSSM(6, 2), y)
     assert fit.converged and fit.steps < 1000
     assert fit.log_likelihood > ssm.log_prob(y).sum() + 10  # it has 29 parameters that tell
+
+
+@quietly
+def test_a_large_model_that_still_climbs_has_not_converged():
+    model, y = nn.LinearGaussianSSM(24, 24).double(), torch.randn(1, 200, 24).double()
+    search = Search(model, y, max_steps=400)
+
+    def valley():  # whose least value is zero
+        model.zero_grad()
+        x = torch.cat([raw.flatten() for raw in model.parameters()])
+        loss = (torch.logspace(-3, 4, len(x)) * (x - 3).square()).sum()
+        loss.backward()
+        return loss.detach()
+
+    search.run(valley)
+    assert valley() > 1
+    assert search.stop_reasons == ["max_steps"]

@@ -225,3 +225,56 @@ def test_a_method_refuses_what_it_would_ignore():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("turn", [360, 2 * math.pi])
+def test_in_training_a_wrap_gets_a_warning_and_an_untrained_decoder_none(turn):
+    torch.manual_seed(0)
+    one = torch.eye(1)
+    prior, walk = gm.Gaussian(one[0], one), gm.LinearGaussian(one, turn / 1000 * one)
+    decoder = gm.NonlinearGaussian(torch.nn.Linear(1, 30), 0.05 * torch.eye(30))
+    for y in torch.randn(8, 40, 30), torch.rand(8, 40, 30).round():
+        gm.Linearized(prior, walk, decoder).log_prob(y)
+    needle = gm.NonlinearGaussian(torch.clone, (turn / 200 * one).requires_grad_())
+    with pytest.warns(gm.ApproximationWarning, match="period="):
+        gm.Linearized(prior, walk, needle).log_prob(turn / 200 * torch.randn(40, 1) % turn)
+
+
+@pytest.mark.parametrize("case", ["first path", "later step", "start", "family"])
+def test_a_series_that_is_not_finite_at_the_start_leaves_the_rest_of_its_batch(case):
+    one, size = torch.eye(1).double(), torch.tensor(1.0).double().requires_grad_()
+    means, push = 5 * one.expand(3, 1).clone(), torch.zeros(3, 12, 1).double()
+    y = 2 + torch.arange(36.0).double().reshape(3, 12, 1) % 2
+    if case == "later step":
+        push[1, 6] = -50
+    else:
+        means[1] = -50
+    law = gm.NonlinearGaussian(lambda x: 1.5 * size * x.log(), one)
+    if case == "family":
+        law = gm.GeneralizedLinear(one, lambda s: Poisson(size * s))
+
+    def log_prob(rows):
+        motion = gm.LinearGaussian(one, 0.1 * one, push[rows])
+        ssm = gm.Linearized(gm.Gaussian(means[rows], 0.1 * one), motion, law)
+        start = means[rows, None].expand(-1, 12, 1) if case in ("start", "family") else None
+        return ssm.log_prob(y[rows], start=start)
+
+    with pytest.warns(gm.ApproximationWarning, match="in series 1, whose results are NaN"):
+        found = log_prob([0, 1, 2])
+    wanted = log_prob([0, 2])
+    assert found[1].isnan()
+    assert_close(found[::2], wanted)
+    assert_close(*(torch.autograd.grad(x.nansum(), size) for x in (found, wanted)))
+    with pytest.raises(gm.NumericalError):
+        log_prob([1])
+
+
+def test_particles_seldom_refuse_a_perfect_guide():
+    torch.manual_seed(0)
+    one = torch.eye(1).double()
+    prior, sensor = gm.Gaussian(one[0], one), gm.LinearGaussian(one, one)
+    exact = gm.GaussMarkov(prior, gm.LinearGaussian(0.9 * one, one), sensor)
+    ssm = gm.Linearized(prior, gm.NonlinearGaussian(lambda x: 0.9 * x, one), sensor)
+    y = exact.simulate(12, (100,))[1]
+    error = ssm.log_prob(y, 400, method="particles") - exact.log_prob(y)
+    assert (error.abs() < 1e-9).sum() >= 85  # a plain comparison of means keeps about 60

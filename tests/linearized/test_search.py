@@ -288,5 +288,5 @@ def test_a_first_path_that_leads_to_a_false_mode_gets_a_second_try(monkeypatch):
     astray[1, :, 0], astray[1, :, 1] = torch.linspace(1.5, 25, 81), 6.0  # over the top
     false = pendulum(9.81).log_prob(y, start=astray[:, 1:])
     assert false[1] < true.log_likelihood[1] - 50
-    monkeypatch.setattr("torchgm._linearized.model.first_path", lambda *_: astray)
+    monkeypatch.setattr("torchgm._linearized.solver.start.first_path", lambda *_: astray)
     assert_close(pendulum(9.81).log_prob(y), true.log_likelihood)

@@ -70,7 +70,8 @@ class Search(LBFGS):
     - A slow search among some dozens of parameters, as in a VAR near a unit root, is in a narrow
       curved valley. It measures the curvature there from time to time.
     - A model with more states than the data need creeps along a ridge without end. From step 300,
-      it has converged once 100 steps gain less than `10 sqrt(tolerance)` for each parameter.
+      it has converged once 100 steps gain less than `10 sqrt(tolerance)` for each parameter,
+      of which at most 100 count.
 
     Args:
         y, inputs, dt: All the data. `loss` is the closure for them.
@@ -261,7 +262,8 @@ class Search(LBFGS):
             if "milestone" not in self.state:
                 self._store("milestone", {"loss": np.full_like(s.loss, math.inf)})
             gain = self._section("milestone").loss - s.loss
-            least = _SETTLED * self._options["tolerance"] ** 0.5 * (s.gradient != 0).sum(1)
+            size = (s.gradient != 0).sum(1).clip(max=100)  # or a large model stops in mid-climb
+            least = _SETTLED * self._options["tolerance"] ** 0.5 * size
             self._set("search", due & (since >= 3 * _SLOW) & (gain < least), converged=True)
             self._set("milestone", due, loss=s.loss)
 

@@ -88,6 +88,14 @@ class GeneralizedLinear:
 Law = LinearGaussian | NonlinearGaussian | GeneralizedLinear
 
 
+def expect_law(name: str, law: object) -> None:
+    """Only an observation may be a family."""
+    family = name == "observation"
+    if not isinstance(law, Law) or (isinstance(law, GeneralizedLinear) and not family):
+        rest = ", NonlinearGaussian or GeneralizedLinear" if family else " or NonlinearGaussian"
+        raise TypeError(f"{name} must be a torchgm.LinearGaussian{rest}, got {type(law).__name__}")
+
+
 def _periods(period: Sequence[float | None]) -> tuple[float | None, ...]:
     with suppress(TypeError, ValueError):
         found = tuple(None if x is None else float(x) for x in period)

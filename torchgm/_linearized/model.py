@@ -1,7 +1,6 @@
 """`Linearized`, the front of approximate inference."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal, overload
 
 import torch
@@ -17,26 +16,21 @@ from .._inference.prediction import Forecast
 from .filters import cloud, gaussian, particles
 from .filters.cloud import Particles
 from .filters.gaussian import GaussianFilter
-from .filters.guide import Guide
 from .filters.methods import guide_for, options
-from .laws import ApproximationWarning, GeneralizedLinear, NonlinearGaussian, noise_moves
+from .laws import ApproximationWarning, GeneralizedLinear, NonlinearGaussian, expect_law
 from .predictive import gaps, response
 from .predictive.forecast import forecast, simulate
-from .predictive.posterior import ApproximatePosterior, as_start
+from .predictive.posterior import ApproximatePosterior
 from .solver import importance, mode_problem
-from .solver.family import FamilyTerm
 from .solver.fixed_point import name_series
 from .solver.gaussian_noise import warn_of_wraps
 from .solver.mode_problem import ModeProblem
-from .solver.points import ExpansionPoint
 from .solver.search import ModeSearch
 from .solver.stand_in import StandIn
-from .solver.start import blind_path, first_path
+from .solver.start import Start, find_mode
 
-Start = Tensor | ApproximatePosterior | None
 Method = Literal["mode", "extended", "sigma", "particles"]
 _METHODS = "mode", "extended", "sigma", "particles"
-_MOST_FOR_A_GUIDE = 40  # passes, where the particles can do without it
 
 
 class Linearized:
@@ -74,16 +68,8 @@ class Linearized:
         max_iterations: int = 200,
         tolerance: float | None = None,
     ) -> None:
-        if not isinstance(transition, LinearGaussian | NonlinearGaussian):
-            raise TypeError(
-                "transition must be a torchgm.LinearGaussian or a torchgm.NonlinearGaussian, "
-                f"got {type(transition).__name__}"
-            )
-        if not isinstance(observation, LinearGaussian | NonlinearGaussian | GeneralizedLinear):
-            raise TypeError(
-                "observation must be a torchgm.LinearGaussian, NonlinearGaussian or "
-                f"GeneralizedLinear, got {type(observation).__name__}"
-            )
+        expect_law("transition", transition)
+        expect_law("observation", observation)
         expect_count("max_iterations", max_iterations)
         if tolerance is not None and not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, got {tolerance!r}")
@@ -129,7 +115,7 @@ class Linearized:
         )
         problem = self._pose(y)
         if method == "particles":
-            guide = self._guide(problem, count, guided, start)
+            guide = guide_for(problem, count, guided, self.max_iterations, start)
             return particles.log_likelihood(problem, guide, count)
         if method != "mode":
             return GaussianFilter(problem, rule).log_likelihood
@@ -191,7 +177,8 @@ class Linearized:
         _, count = options(method, _METHODS[::3], None, num_samples=num_samples, guided=guided)
         problem = self._pose(y)
         if method == "particles":
-            return Particles(problem, self._guide(problem, count, guided, start), count, True)
+            guide = guide_for(problem, count, guided, self.max_iterations, start)
+            return Particles(problem, guide, count, smooth=True)
         search, model = self._solve(problem, start)
         posterior = model.ssm.smooth(model.y)
         value = posterior.log_likelihood + model.observation.correction(posterior)
@@ -221,7 +208,8 @@ class Linearized:
             return forecast(*self._at_mode(y, horizon), horizon)
         problem = self._pose(y, horizon)
         if method == "particles":
-            return cloud.forecast(problem, self._guide(problem, count, guided), count, horizon)
+            guide = guide_for(problem, count, guided, self.max_iterations)
+            return cloud.forecast(problem, guide, count, horizon)
         return gaussian.forecast(problem, rule, horizon)
 
     @as_written
@@ -249,7 +237,7 @@ class Linearized:
         expect_draws(num_steps, sample_shape)
         like = self._frame.observation.matrix
         size, law = like.shape[-2], self.observation
-        if isinstance(law, NonlinearGaussian) and noise_moves(law):
+        if isinstance(law, NonlinearGaussian) and callable(law.noise_sqrt):
             x = proper_form(self.initial, like).mean.to(like.dtype)[..., None, :]
             size = law.function(x.expand(*self._frame.batch_shape, num_steps, -1)).shape[-1]
         problem = self._pose(like.new_full((num_steps, size), torch.nan))
@@ -262,17 +250,10 @@ class Linearized:
                 "backward(), and batch axes in place of vmap"
             )
         frame, laws = self._frame, (self.transition, self.observation)
-        if noise_moves(self.observation):
+        if isinstance(laws[1], NonlinearGaussian) and callable(laws[1].noise_sqrt):
             expect_axes("y", y, "T", "m")
             frame = mode_problem.skeleton(self.initial, *laws, self.engine, self.prior_on, y)
         return ModeProblem(frame, *laws, y, horizon)
-
-    def _guide(
-        self, problem: ModeProblem, count: int, guided: bool | None, start: Start = None
-    ) -> Guide | None:
-        needed = guided or self.num_flat_states
-        most = self.max_iterations if needed else min(self.max_iterations, _MOST_FOR_A_GUIDE)
-        return guide_for(problem, partial(self._search, problem, start, 1e-3, most), count, guided)
 
     def _at_mode(self, y: Tensor, horizon: int = 0) -> tuple[ModeProblem, StandIn]:
         problem = self._pose(y, horizon)
@@ -280,63 +261,14 @@ class Linearized:
 
     def _solve(self, problem: ModeProblem, start: Start) -> tuple[ModeSearch, StandIn]:
         tolerance = self.tolerance or (1e-8 if problem.rounding < 1e-10 else 1e-4)
-        search, model = self._search(problem, start, tolerance, self.max_iterations)
+        search, model = find_mode(problem, start, tolerance, self.max_iterations)
         if model.lost is not None:
             message = f"no mode was found{name_series(model.lost)}, whose results are NaN"
             warn(message + search.advice, ApproximationWarning)
         if isinstance(self.observation, NonlinearGaussian):
-            warn_of_wraps(
-                self.observation, model.observation.tangent.law, model.blank(problem.y, 2)
-            )
+            y = model.blank(problem.y, 2)
+            warn_of_wraps(self.observation, model.observation.tangent.law, y, problem.tracked)
         return search, model
-
-    def _search(
-        self, problem: ModeProblem, start: Start, tolerance: float, most: int
-    ) -> tuple[ModeSearch, StandIn]:
-        search = problem.search()
-        with torch.no_grad():
-            point = self._first_point(problem, search, start)
-        other = partial(blind_path, problem) if start is None else None
-        tracked = problem.tracked and torch.is_grad_enabled()
-        return search, search.solve(point, other, tolerance, most, tracked)
-
-    def _first_point(
-        self, problem: ModeProblem, search: ModeSearch, start: Start
-    ) -> ExpansionPoint:
-        term, laws = search.observation, (problem.transition, problem.observation)
-        needs_path = any(isinstance(law, NonlinearGaussian) for law in laws)
-        if start is None and not problem.batch.numel():
-            start = problem.initial.mean.new_zeros(
-                problem.y.shape[-2], problem.initial.mean.shape[-1]
-            )
-        if start is not None:
-            path = self._given_path(problem, start)
-            sites = term.sites_on(path[..., 1:, :]) if isinstance(term, FamilyTerm) else None
-            return ExpansionPoint(path if needs_path else None, sites)
-        sites = term.first_sites() if isinstance(term, FamilyTerm) else None
-        if not needs_path:
-            return ExpansionPoint(None, sites)
-        law, y = problem.observation, problem.y
-        if isinstance(law, GeneralizedLinear):
-            expansion = term.expand(ExpansionPoint(None, sites))
-            assert expansion.y is not None
-            law, y = expansion.law, expansion.y
-        return ExpansionPoint(first_path(problem, law, y), sites)
-
-    def _given_path(self, problem: ModeProblem, start: Tensor | ApproximatePosterior) -> Tensor:
-        first = problem.initial.mean
-        if isinstance(start, ApproximatePosterior):
-            first, start = as_start(start)
-        shape = (*problem.y.shape[:-1], first.shape[-1])
-        expect_axes("start", start, *shape[-2:])
-        try:
-            path = start.to(problem.y).expand(shape)
-        except RuntimeError:
-            raise ValueError(
-                f"start must broadcast to shape {list(shape)}, got {list(start.shape)}"
-            ) from None
-        first = path[..., 0, :] if self.prior_on == "x1" else first.to(path)
-        return torch.cat([first[..., None, :].expand_as(path[..., :1, :]), path], -2)
 
 
 def signal_moment(ssm: Linearized, y: Tensor, moment: str) -> Gaussian:

@@ -12,26 +12,19 @@ from ..._engines.chain import cast
 from ..._engines.diagnosis import where
 from ..._inference.prediction import Forecast
 from ..._inference.results import Marginals, lazy
-from ..laws import GeneralizedLinear, Law, NonlinearGaussian
+from ..laws import GeneralizedLinear, NonlinearGaussian
 from ..predictive.forecast import signal_law, simulate
 from ..predictive.mixture import Mixture
 from ..solver.gaussian_noise import warn_beyond_belief
 from ..solver.mode_problem import ModeProblem
 from . import laplace, linear, nonlinear
-from .nonlinear import SigmaPoints
+from .nonlinear import SigmaPoints, predicted
 from .sequence import Steps
 from .steps import no_density, require_proper
 
 
 def _joined(laws: list[Gaussian]) -> Gaussian:
     return Gaussian(cat([x.mean for x in laws], -2), cat([x.cov_sqrt for x in laws], -3))
-
-
-def _predicted(x: Gaussian, law: Law, rule: SigmaPoints | None) -> Gaussian:
-    if isinstance(law, NonlinearGaussian):
-        return nonlinear.predicted(x, law, rule)
-    assert isinstance(law, LinearGaussian)
-    return linear.predicted(x, law)
 
 
 class GaussianFilter(Marginals):
@@ -44,7 +37,7 @@ class GaussianFilter(Marginals):
 
     def __init__(self, problem: ModeProblem, rule: SigmaPoints | None) -> None:
         super().__init__(problem.batch, problem.dtype)
-        self._problem, self._rule, self._steps = problem, rule, (steps := Steps(problem))
+        self._steps = steps = Steps(problem)
         if isinstance(given := problem.frame.initial, Gaussian):
             given._require_gaussian("Gaussian filter")
         x = require_proper(problem.initial, "initial", "a filter", ", or use method='mode'")
@@ -53,7 +46,7 @@ class GaussianFilter(Marginals):
         self._before, self._after, values, scores = [], [], [], []
         for t, y in enumerate(steps.y):
             if t or not steps.on_first:
-                x = _predicted(x, steps.transition(t), rule)
+                x = predicted(x, steps.transition(t), rule)
             self._before.append(x)
             if isinstance(law := steps.observation(t), LinearGaussian):
                 x, value = linear.updated(x, law, y)
@@ -97,7 +90,7 @@ def forecast(problem: ModeProblem, rule: SigmaPoints | None, horizon: int) -> Fo
         signal = signal_law(law, states, slice(-horizon, None))
         observations = Mixture(law.family, signal, problem.y, problem.dtype)
     else:
-        laws = [_predicted(x, found._steps.observation(t), rule) for t, x in ahead.items()]
+        laws = [predicted(x, found._steps.observation(t), rule) for t, x in ahead.items()]
         observations = cast(_joined(laws), problem.dtype)
     paths = partial(simulate, problem, states[..., 0], horizon, True)
     return Forecast(cast(states, problem.dtype), observations, paths)

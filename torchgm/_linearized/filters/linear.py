@@ -46,20 +46,15 @@ def predicted(x: Gaussian, law: LinearGaussian) -> Gaussian:
 def updated(x: Gaussian, law: LinearGaussian, y: Tensor) -> tuple[Gaussian, Tensor]:
     """The law of `x` given `y`, and the log-density of `y`, which is not checked."""
     if x.flat_basis is not None:
-        still = eye(x.mean.shape[-1], y)
-        ssm = GaussMarkov(x, LinearGaussian(still, 0 * still), one_step(law), prior_on="x1")
+        still, (C, R_sqrt, d) = eye(x.mean.shape[-1], y), law._parts()
+        timed = LinearGaussian(C[..., None, :, :], R_sqrt[..., None, :, :], d[..., None, :])
+        ssm = GaussMarkov(x, LinearGaussian(still, 0 * still), timed, prior_on="x1")
         filtered = ssm.filter(y[..., None, :])
         return filtered.final, filtered.log_likelihood
     if found := _compiled(x, law, y):
         return Gaussian(found[0], found[1]), found[2]
     x, value = kalman.measurement_update(x, law, y, anywhere(y.isnan()))
     return Gaussian(*_square(x, value.shape)), value
-
-
-def one_step(law: LinearGaussian) -> LinearGaussian:
-    """`law` with a time axis."""
-    C, R_sqrt, d = law._parts()
-    return LinearGaussian(C[..., None, :, :], R_sqrt[..., None, :, :], d[..., None, :])
 
 
 def triangular(x: Gaussian) -> Gaussian:

@@ -11,7 +11,7 @@ from ..._algebra.errors import expect_axes
 from ..._algebra.gaussian import Gaussian
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..derivatives.jacobian import Recording
-from ..laws import NonlinearGaussian, expect_periods, nearest, noise_at
+from ..laws import Law, NonlinearGaussian, expect_periods, nearest, noise_at
 from . import linear
 
 
@@ -73,8 +73,11 @@ def _fit(x: Gaussian, law: NonlinearGaussian, rule: SigmaPoints) -> tuple[Gaussi
     )
 
 
-def predicted(x: Gaussian, law: NonlinearGaussian, rule: SigmaPoints | None) -> Gaussian:
+def predicted(x: Gaussian, law: Law, rule: SigmaPoints | None) -> Gaussian:
     """The law of the output of `law`. For sigma points, `x` has every batch axis and is square."""
+    if isinstance(law, LinearGaussian):
+        return linear.predicted(x, law)
+    assert isinstance(law, NonlinearGaussian)
     return linear.predicted(*(_fit(x, law, rule) if rule else _tangent(x, law)))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -220,10 +221,12 @@ def helps(problem: ModeProblem, guide: Guide, count: int) -> Tensor:
     """`[...]`: whether the guide does better than the dynamics in four small trial runs of each.
 
     Both are unbiased, so the mean logarithm is lower for the one that is noisier, or misses a mode.
+    The steadier one gets a lead, well below the `log 2` that one mode of two is worth.
     """
     steps, count = Steps(problem), max(count // 4, 8)
     guided, blind = (
-        sum(x.log_likelihood[..., 0].mean(0) for x in generations(problem, steps, way, count, 4))
+        reduce(torch.add, (x.log_likelihood for x in generations(problem, steps, way, count, 4)))
         for way in (guide, None)
     )
-    return torch.as_tensor(guided >= blind)
+    lead = (blind.std(0) - guided.std(0)).nan_to_num().clamp(0, 0.3)
+    return (guided.mean(0) + lead >= blind.mean(0))[..., 0]

@@ -14,7 +14,7 @@ from ..._algebra.gaussian import Flat, Gaussian, proper_form
 from ..._algebra.linear_gaussian import LinearGaussian
 from ..._algebra.transforms import anywhere, as_written, transformed
 from ..._engines.diagnosis import where
-from ..laws import GeneralizedLinear, Law, NonlinearGaussian, noise_at
+from ..laws import GeneralizedLinear, Law, NonlinearGaussian, expect_law, noise_at
 from ..solver.densities import unchecked
 from ..solver.family import _within_support
 from ..solver.gaussian_noise import warn_beyond_belief
@@ -50,6 +50,7 @@ def require_proper(x: Gaussian, name: str, what: str, otherwise: str = "") -> Ga
 
 def _belief(x: Gaussian | Flat, name: str, law: Law) -> Gaussian:
     """`x`, checked against `law`."""
+    expect_law(name, law)
     if not isinstance(x, Gaussian | Flat):
         raise TypeError(f"belief must be a torchgm.Gaussian or Flat, got {type(x).__name__}")
     if isinstance(x, Flat):
@@ -69,7 +70,7 @@ def _belief(x: Gaussian | Flat, name: str, law: Law) -> Gaussian:
     return require_proper(x, "belief", f"a step with a nonlinear {name}")
 
 
-def _spread(x: Gaussian, law: Law, rule: SigmaPoints | None, *batch: int) -> Gaussian:
+def _spread(x: Gaussian, law: Law, rule: SigmaPoints | None) -> Gaussian:
     """As sigma points need it. They come on a leading axis, which no other may be taken for."""
     if rule is None or not isinstance(law, NonlinearGaussian):
         return x
@@ -77,7 +78,7 @@ def _spread(x: Gaussian, law: Law, rule: SigmaPoints | None, *batch: int) -> Gau
         value, noise = law.function(x.mean), noise_at(law, x.mean)
     expect_axes("the result of function", value, "d")
     expect_axes("the result of noise_sqrt", noise, "d", "k")
-    shape = broadcast(value.shape[:-1], noise.shape[:-2], batch)
+    shape = broadcast(value.shape[:-1], noise.shape[:-2])
     return linear.triangular(Gaussian(x.mean.expand(*shape, -1), x.cov_sqrt))
 
 
@@ -104,14 +105,7 @@ def predict(
         method: What stands in for a function: its tangent at the mean, or a fit on sigma points.
         sigma_points: `(alpha, beta, kappa)` of the unscented transform, by default `(1, 2, 0)`.
     """
-    if not isinstance(transition, (LinearGaussian, NonlinearGaussian)):
-        raise TypeError(
-            "transition must be a torchgm.LinearGaussian or NonlinearGaussian, "
-            f"got {type(transition).__name__}"
-        )
     rule, x = rule_of(method, sigma_points), _belief(belief, "transition", transition)
-    if isinstance(transition, LinearGaussian):
-        return linear.predicted(x, transition)
     return nonlinear.predicted(_spread(x, transition, rule), transition, rule)
 
 
@@ -128,11 +122,6 @@ def update(
 
     The rest is as in `predict`. A family is updated by Laplace's approximation under either method.
     """
-    if not isinstance(observation, Law):
-        raise TypeError(
-            "observation must be a torchgm.LinearGaussian, NonlinearGaussian or "
-            f"GeneralizedLinear, got {type(observation).__name__}"
-        )
     rule, x = rule_of(method, sigma_points), _belief(belief, "observation", observation)
     nonlinear_law = isinstance(observation, NonlinearGaussian)
     expect_axes("y", y, "m" if nonlinear_law else observation.matrix.shape[-2])  # type: ignore[union-attr]

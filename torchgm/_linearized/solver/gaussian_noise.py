@@ -50,12 +50,21 @@ def log_density(
 
 
 @torch.no_grad()
-def warn_of_wraps(law: Law, tangent: LinearGaussian, y: Tensor) -> None:
-    """`warn_beyond_belief` for the `tangent` on a path. A wrap leaves residuals like the data's."""
+def warn_of_wraps(law: Law, tangent: LinearGaussian, y: Tensor, learning: bool) -> None:
+    """`warn_beyond_belief` for the `tangent` on a path. A wrap leaves residuals like the data's.
+
+    So does a model that is still `learning`. Then the data must jump as radians or degrees do.
+    """
     _, noise, value = tangent._parts()
     residual, std = (y - value).abs(), row_norms(noise)
     extent = y.nan_to_num(-torch.inf).amax(-2, True) - y.nan_to_num(torch.inf).amin(-2, True)
-    warn_beyond_belief(law, (residual / std).where((std > 0) & (residual > extent / 10), 0))
+    scores = (residual / std).where((std > 0) & (residual > extent / 10), 0)
+    if learning:
+        steps, turn = y.diff(dim=-2), torch.where(extent > 50, 360, 2 * torch.pi)
+        short = (steps + turn / 2) % turn - turn / 2
+        jumps = 3 * short.square().nansum(-2, True) < steps.square().nansum(-2, True)
+        scores = scores.where(jumps & ((extent / turn - 1).abs() < 0.15), 0)
+    warn_beyond_belief(law, scores)
 
 
 def warn_beyond_belief(law: Law, scores: Tensor) -> None:

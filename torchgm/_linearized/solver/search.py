@@ -17,10 +17,11 @@ from .family import FamilyTerm, Parabola
 from .fixed_point import VJP, by_autograd, follow, name_series
 from .line_search import advance
 from .points import ExpansionPoint
-from .stand_in import StandIn
+from .stand_in import StandIn, blank
 from .terms import Expansion, GaussianTerm, Term
 
 _POOR_FIT = 1.5  # times the noise's variance, in the mean squared residual
+_NOT_FINITE = "the model is not finite where the search starts"
 _BAD_START = ". Check the parameters of its family or functions, or give a start in their domain"
 _RUNAWAY = (
     ". There is none if a flat prior lets the signal run off to infinity, as when the counts of a "
@@ -94,13 +95,17 @@ class ModeSearch:
         self.advice = _RUNAWAY if start.path is None else _TOO_CURVED
         with undetermined_allowed(), torch.no_grad():
             model = self._first_stand_in(start)
-            first = self._like.pack(self.batch)
+            first, bad = self._like.pack(self.batch), ~model.sound
+            if bad.any() and not bad.all():  # they wait at another's point, which is finite
+                self.hopeless, self.advice = bad | self.hopeless, _BAD_START
+                model = self._stand_in_at(first := blank(first, bad, 1, first[~bad][0]))
             before, convergence = self._iterate(first, model, tolerance, most)
             if other is not None:
                 before = self._second_try(before, convergence, other, most)
         self.iterations, lost = convergence.iterations, convergence.running | convergence.lost
         before = before.where(~lost[..., None], first) if lost.any() else before
         if ends_batch(lost) and not alone:
+            self._require(~bad, _NOT_FINITE, _BAD_START)
             self._require(~lost, f"no mode was found in {most} iterations", self.advice)
         # Newton's map is flat at its fixed point, so one pass has the whole gradient.
         implicit = tracked and not convergence.newton
@@ -157,7 +162,7 @@ class ModeSearch:
     def _iterate(
         self, x: Tensor, model: StandIn, tolerance: float, most: int
     ) -> tuple[Tensor, Convergence]:
-        self._require(model.sound, "the model is not finite where the search starts", _BAD_START)
+        self._require(model.sound, _NOT_FINITE, _BAD_START)
         self._unrolled = (
             unrolled_passes.suits(model, model.y.shape[-2]) and not self.observation.needs_posterior
         )
@@ -192,7 +197,7 @@ class ModeSearch:
         if path is None or not isinstance(self.observation, GaussianTerm):
             return x
         failed = convergence.running | convergence.lost
-        suspect = failed | (self.observation.misfit(path) > _POOR_FIT)
+        suspect = (failed | (self.observation.misfit(path) > _POOR_FIT)) & (self.hopeless == 0)
         if not suspect.any():
             return x
         start = ExpansionPoint(other(), None).pack(self.batch)

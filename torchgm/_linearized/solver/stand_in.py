@@ -14,13 +14,13 @@ from ..._inference.posterior import Posterior
 from .terms import Expansion
 
 
-def blank(x: Any, lost: Tensor | None, axes: int) -> Any:
+def blank(x: Any, lost: Tensor | None, axes: int, value: Tensor | float = torch.nan) -> Any:
     """A tensor or a Gaussian with so many axes after the batch's, as NaN in the `lost` series."""
     if lost is None:
         return x
     if isinstance(x, Gaussian):
         return Gaussian(blank(x.mean, lost, axes), blank(x.cov_sqrt, lost, axes + 1), x.flat_basis)
-    return x.where(~lost.reshape(*lost.shape, *[1] * axes), torch.nan)
+    return x.where(~lost.reshape(*lost.shape, *[1] * axes), value)
 
 
 class StandIn:
