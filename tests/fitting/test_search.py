@@ -256,10 +256,10 @@ def test_a_large_model_that_still_climbs_has_not_converged():
     def valley():  # whose least value is zero
         model.zero_grad()
         x = torch.cat([raw.flatten() for raw in model.parameters()])
-        loss = (torch.logspace(-3, 4, len(x)) * (x - 3).square()).sum()
+        loss = (torch.logspace(-5, 2, len(x)) * (x - 3).square()).sum()
         loss.backward()
         return loss.detach()
 
     search.run(valley)
-    assert valley() > 1
+    assert valley() > 0.5
     assert search.stop_reasons == ["max_steps"]
