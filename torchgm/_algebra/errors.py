@@ -24,7 +24,7 @@ def expect_axes(name: str, value: object, *axes: str | int) -> None:
     if len(shape) >= len(axes):
         i = -len(axes)
         for axis in axes:
-            if axis.__class__ is not str and axis != shape[i]:
+            if not isinstance(axis, str) and axis != shape[i]:
                 break
             i += 1
         else:
