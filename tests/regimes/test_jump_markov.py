@@ -95,6 +95,44 @@ def test_a_very_wide_prior_costs_no_digits():
     assert_close(model(p).log_prob(y), expected, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("width", [1e5, 1e7])
+@pytest.mark.parametrize("part", ["L", "Q"])
+def test_nor_does_a_wide_direction_that_the_data_never_see(part, width):
+    p = problem(1, m=1)
+    p.Phi, p.C = 0 * p.Phi + torch.eye(2), 0 * p.C + double([1.3, -0.7])
+    y = model(p).simulate(10)[2]
+    setattr(p, part, 0 * getattr(p, part) + double([[0.7 * width, 1], [1.3 * width, 0]]))
+    assert_close(model(p).log_prob(y), model(p).filter(y).log_likelihood, **TIGHT)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_residual_of_an_outlier_is_as_large_as_it_is(dtype):
+    one, y = torch.eye(1, dtype=dtype), torch.tensor([[0.5], [-12], [13], [-40], [1e3]]).to(dtype)
+    law = gm.LinearGaussian(0 * one, one)
+    ssm = gm.JumpMarkov(one.expand(2, 2) / 2, gm.Gaussian(one[0], one), law, law)
+    assert_close(ssm.residuals(y), y)
+
+
+@pytest.mark.parametrize(("drift", "noise"), [(0, 2), (-1, 0.1)])
+def test_far_forecasts_remember_old_regimes(drift, noise):
+    """A random walk's law depends only on how many steps it spent in each regime."""
+    one, chances, H = double([[1]]), double([[0.99, 0.01], [0.05, 0.95]]), 30
+    moves = [gm.LinearGaussian(one, 0.1 * one), gm.LinearGaussian(one, noise * one, drift * one[0])]
+    laws = gm.Gaussian(0 * one[0], 0 * one), moves, gm.LinearGaussian(one, 0.3 * one)
+    law = gm.JumpMarkov(chances, *laws).forecast(one * math.nan, H - 1).observations[-1]
+    count = torch.arange(H + 1).double()
+    weights = double([[5 / 6], [1 / 6]]) * (count == 0)
+    for _ in range(H):
+        calm, wild = chances.T @ weights
+        weights = torch.stack([calm, wild.roll(1)])
+    weights, variance = weights.sum(0), 0.09 + 0.01 * (H - count) + noise**2 * count
+    levels = double([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+    ranks = torch.special.ndtr((law.quantile(levels) - drift * count) / variance.sqrt()) @ weights
+    assert_close(ranks, levels, atol=0.01, rtol=0)
+    assert_close(law.mean[0], weights @ (drift * count), **TIGHT)
+    assert_close((law.variance + law.mean**2)[0], weights @ (variance + (drift * count) ** 2))
+
+
 def test_approximations_are_close_to_enumeration():
     for seed in range(4):
         p = problem(seed, T=7)
@@ -176,6 +214,7 @@ def test_bad_arguments_are_named():
     prior, law, y = gm.Gaussian(one[0], one), gm.LinearGaussian(one, one), torch.zeros(4, 1)
     for arguments, data, message in [
         ((half * 1.1, prior, law, law), y, "regimes must hold chances"),
+        ((torch.ones(2, 3) / 3, prior, [law] * 2, law), y, "regimes must have shape"),
         ((torch.eye(2), prior, law, law), y, "first_regime"),
         ((half, gm.Flat(1), law, law), y, "must be proper"),
         ((half, prior, [law] * 3, law), y, "transitions must be one law, or 2"),

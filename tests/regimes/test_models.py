@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
@@ -55,6 +56,7 @@ def test_published_maxima_from_the_default_start(name):
     model, parts = peer(name, fit.parameters)
     theirs = model.smooth(torch.cat(parts).numpy(), cov_type="approx" if name == "mean" else "none")
     assert fit.log_likelihood == pytest.approx(theirs.llf, abs=1e-8)
+    assert (fit.num_observations, fit.bic) == (theirs.nobs, pytest.approx(theirs.bic))
     expected = theirs.smoothed_marginal_probabilities
     assert (
         abs(fit.regimes().iloc[-len(expected) :, -arguments[0] :] - expected).max(axis=None) < 1e-8
@@ -203,6 +205,26 @@ def test_units_and_other_series_change_nothing():
     first, second = fit.series.log_likelihood
     assert first == pytest.approx(second + 225 * math.log(50), abs=1e-4)
     assert (fit.parameters["intercept"].diff() > 0).all() and len(fit.regimes()) == 452
+
+
+def test_ljung_box_deducts_the_free_lags():
+    fit = gm.fit(MarkovSwitching(2, 3, frozen={"ar": [None, 0, None]}), GNP)
+    expected = acorr_ljungbox(fit.residuals().residual.dropna(), [10], model_df=2).lb_pvalue
+    assert fit.residual_checks.ljung_box_p.item() == pytest.approx(expected.item())
+
+
+def test_values_after_gaps_do_not_count():
+    y = np.where(np.arange(20) % 5 == 4, np.nan, GNP[:20])
+    with pytest.warns(gm.ConvergenceWarning, match="too_short"):
+        fit = gm.fit(MarkovSwitching(2, 3), y, max_steps=3)
+    assert fit.num_observations == 4 and fit.parameters["variance"] > np.nanvar(y) / 2
+
+
+@pytest.mark.filterwarnings("ignore::torchgm.ConvergenceWarning")
+def test_a_switching_ssm_starts_from_data_full_of_gaps():
+    y = np.where(np.arange(len(RATE)) % 3, RATE, np.nan)
+    fit = gm.fit(SwitchingSSM(2, 1, 1), y, max_steps=40)
+    assert fit.log_likelihood > gm.fit(gm.nn.ARIMA((1, 0, 0)), y).log_likelihood
 
 
 def test_given_values_fix_the_labels():

@@ -162,8 +162,8 @@ class _LastDerivative(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *_: Any) -> Any:
         raise NotImplementedError(
-            "torchgm differentiates log_prob twice, and its other results once (discretize too, "
-            "where its noise is singular); a higher derivative was asked for"
+            "torchgm differentiates log_prob twice, and its other results once (JumpMarkov's "
+            "log_prob too, and discretize with singular noise); a higher derivative was asked for"
         )
 
     jvp = backward

@@ -137,8 +137,8 @@ class Report:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """`[B]`: the values that were observed."""
-        return (~self.sample.y.isnan()).sum((1, 2)).cpu().numpy()
+        """`[B]`: the values that were observed, less any that the likelihood takes as given."""
+        return screening.counted(self.model, self.sample.y).cpu().numpy()
 
     @cached_property
     def log_likelihoods(self) -> np.ndarray:

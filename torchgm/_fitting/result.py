@@ -116,7 +116,7 @@ class Fit:
 
     @property
     def num_observations(self) -> int:
-        """How many values were observed."""
+        """How many values were observed, less any that the likelihood takes as given."""
         return int(self._report.counts.sum())
 
     @property

@@ -11,6 +11,7 @@ from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import undetermined_allowed
 from torchgm._linearized import diagnostics
 from torchgm._linearized.model import Linearized
+from torchgm._regimes.autoregression import complete
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._entrywise import Positive, Triangular, Variance
 from torchgm.nn._one_pass import forecast_at_ends
@@ -33,9 +34,15 @@ def undetermined(sample: Sample) -> Tensor:
     return sample.each(compute)[""] > 0
 
 
+def counted(model: StateSpaceModel, y: Tensor) -> Tensor:
+    """`[B]`: how many values of each series the likelihood is a density of."""
+    seen, lags = ~y.isnan(), traits_of(model).given_lags
+    return (seen & complete(y, range(1, lags + 1))[..., None] if lags else seen).sum((1, 2))
+
+
 def spare_values(model: StateSpaceModel, y: Tensor) -> Tensor:
     """`[B]`: how many values each series has beyond those that the flat prior uses up."""
-    return ((~y.isnan()).sum((1, 2)) - model.num_flat_states).clamp(min=0)
+    return (counted(model, y) - model.num_flat_states).clamp(min=0)
 
 
 def too_short(sample: Sample) -> Tensor:

@@ -89,13 +89,13 @@ class SwitchingAutoregression(NamedTuple):
 
     @as_written
     def log_prob(self, y: Tensor) -> Tensor:
-        return _finite(chain.log_likelihood(*self.terms(y)), 0)
+        return chain.finite(chain.log_likelihood(*self.terms(y)))
 
     @as_written
     @torch.no_grad()
     def smoothed(self, y: Tensor) -> Tensor:
         """The chances of each history given all of `y`, `[..., T, older regimes, K]`."""
-        chances = _finite(chain.smoothed(*self.terms(y))[2], 2)
+        chances = chain.finite(chain.smoothed(*self.terms(y))[2], 2)
         return (chances / chances.sum(-1, keepdim=True)).unflatten(-1, (-1, self.ar.shape[-4]))
 
     def _mixture(self, y: Tensor, log_weights: Tensor, noise_sqrt: Tensor) -> RegimeMixture:
@@ -111,7 +111,7 @@ class SwitchingAutoregression(NamedTuple):
     @as_written
     def residuals(self, y: Tensor) -> Tensor:
         first, switches, densities = self.terms(y)
-        filtered = _finite(chain.filtered(first, switches, densities), 2)
+        filtered = chain.filtered(first, switches, densities)
         K, H = first.shape[-1], filtered.shape[-1]
         start = pad(first, (0, H - K), value=chain.NEVER)[..., None, :]
         ahead = chain.extended(vstack(start, filtered[..., :-1, :]), switches[..., None, :, :])
@@ -126,8 +126,7 @@ class SwitchingAutoregression(NamedTuple):
         if anywhere(ends < 0):
             place = where(ends < 0, timed=False)
             raise NumericalError(f"a forecast needs {order} values in a row, but y has none{place}")
-        first, switches, densities = self.terms(y)
-        weights = _finite(chain.filtered(first, switches, densities), 2)
+        weights, switches = chain.filtered(*self.terms(y)), chain.logarithm(self.chances)
         past = y.nan_to_num()[..., None, :] - self.level[..., :T, :, :] * self.centred
         histories = torch.arange(weights.shape[-1], device=y.device)
 
@@ -142,7 +141,7 @@ class SwitchingAutoregression(NamedTuple):
             found = zip(exact(t), kim.advance(belief, steps[t], y[..., t, :])[1], strict=True)
             masks = ((t <= ends).reshape(*ends.shape, *[1] * i) for i in (1, 2, 3))
             belief = kim.Belief(*(a.where(x, b) for (a, b), x in zip(found, masks, strict=True)))
-        return kim.RegimeForecast(belief, steps[T:], kim.MOST_COMPONENTS if order else 0)
+        return kim.RegimeForecast(belief, steps[T:])
 
     def _laws(self) -> list[Tensor]:
         """The companion form, as `kim.steps_of` takes it."""
@@ -154,14 +153,3 @@ class SwitchingAutoregression(NamedTuple):
         C = eye(n, level)[:m].expand(1, level.shape[-2], m, n)
         moves = [Phi.unsqueeze(-4), Q_sqrt.unsqueeze(-4), u * (not self.centred)]
         return [*moves, C, 0 * C[..., :1], level * self.centred]
-
-
-def _finite(x: Tensor, axes: int) -> Tensor:
-    bad = ~x.isfinite()
-    if anywhere(bad):
-        place = where(bad.flatten(-axes).any(-1) if axes else bad, timed=False)
-        raise NumericalError(
-            f"y has no finite density{place}: it is infinite, a parameter is not finite, or some "
-            "regime has no noise"
-        )
-    return x

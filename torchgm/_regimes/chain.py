@@ -17,6 +17,7 @@ from .._algebra.arrays import eye
 from .._algebra.errors import NumericalError
 from .._algebra.transforms import anywhere, differentiated
 from .._engines import dispatch
+from .._engines.diagnosis import where
 
 NEVER = -1e30  # stands for the logarithm of zero, whose differences and gradients would be NaN
 
@@ -25,6 +26,17 @@ def logarithm(chances: Tensor) -> Tensor:
     """A chance of zero gets `NEVER`, and no gradient."""
     never = chances <= 0
     return chances.masked_fill(never, 1).log().masked_fill(never, NEVER)
+
+
+def finite(x: Tensor, axes: int = 0, timed: bool = False) -> Tensor:
+    """`x`, which has so many axes beyond those of the batch and, if `timed`, of the steps."""
+    if anywhere(bad := ~x.isfinite()):
+        place = where(bad.flatten(-axes).any(-1) if axes else bad, timed=timed)
+        raise NumericalError(
+            f"y has no finite density{place}: it is infinite, a parameter is not finite, or some "
+            "regime predicts it with no noise"
+        )
+    return x
 
 
 def stationary(chances: Tensor) -> Tensor:
@@ -94,7 +106,7 @@ def log_likelihood(*given: Tensor) -> Tensor:
 def filtered(*given: Tensor) -> Tensor:
     """The log-chances of the histories that the next step's data depend on, `[..., T, H]`."""
     found = None if differentiated(*given) else dispatch.over_regimes("regimes", *given, False)
-    return (found or _in_torch(*given))[1].log_softmax(-1)
+    return finite((found or _in_torch(*given))[1].log_softmax(-1), 2)
 
 
 @torch.inference_mode(False)

@@ -28,10 +28,8 @@ class _Compiled(torch.autograd.Function):
 def _rows(move: LinearGaussian, sensor: LinearGaussian, *rest: Tensor) -> Tensor:
     """As the kernel's `launch` takes them."""
     (Phi, Q_sqrt, u), (A, N, b) = move._parts(), compose(move, sensor)._parts()
-    noise = vstack(N, widen(Q_sqrt, N.shape[-1]))
-    return hstack(
-        vstack(A, Phi).flatten(-2), cat([b, u], -1), (noise @ noise.mT).flatten(-2), *rest
-    )
+    A, noise = vstack(A, Phi).flatten(-2), vstack(N, widen(Q_sqrt, N.shape[-1]))
+    return hstack(A, cat([b, u], -1), (noise @ noise.mT).flatten(-2), *rest)
 
 
 def log_likelihood(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._algebra.arrays import eye, matvec
+from .._algebra.arrays import eye, matvec, row_norms
 from .._algebra.flat import LOG_2PI
 from .._algebra.gaussian import Gaussian
 from .._algebra.kalman import time_update
@@ -16,10 +16,10 @@ from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.steps import observed, pull_back, stacked
 from .._inference.prediction import Forecast
 from .._linearized.filters.linear import predicted, updated
-from .chain import extended
+from .chain import NEVER, extended
 from .mixture import RegimeMixture, choose, moments, picked
 
-MOST_COMPONENTS = 128  # in a forecast's mixture
+_MOST, _KEPT = 128, 8  # components of a forecast, and those of each regime that a merger leaves
 
 
 class Step(NamedTuple):
@@ -45,6 +45,9 @@ class Belief(NamedTuple):
         """From `[..., H, K]` to histories that are one regime longer."""
         return Belief(*(x.flatten(-2 - i, -1 - i) for i, x in enumerate(self)))
 
+    def swapped(self) -> "Belief":
+        return Belief(*(x.transpose(-2 - i, -1 - i) for i, x in enumerate(self)))
+
     def mixture(self) -> RegimeMixture:
         return RegimeMixture(self.log_weights, Gaussian(self.mean, self.cov_sqrt))
 
@@ -55,14 +58,14 @@ class Belief(NamedTuple):
 
 
 def over_time(beliefs: Sequence[Belief]) -> Belief:
-    """With an axis of steps before the histories, of which the shorter are repeated to fit."""
-    most = max(x.log_weights.shape[-1] for x in beliefs)
+    """With an axis of steps before the histories, of which the fewer get weightless copies."""
+    index = torch.arange(max(x.mean.shape[-2] for x in beliefs), device=beliefs[0].mean.device)
 
     def filled(x: Belief) -> Sequence[Tensor]:
-        if (copies := most // x.log_weights.shape[-1]) == 1:
+        if (count := x.log_weights.shape[-1]) == len(index):
             return x
-        weights, *rest = (torch.cat([part] * copies, -1 - i) for i, part in enumerate(x))
-        return weights.log_softmax(-1), *rest
+        weights, *rest = (part.index_select(-1 - i, index % count) for i, part in enumerate(x))
+        return weights.where(index < count, NEVER), *rest
 
     columns = zip(*map(filled, beliefs), strict=True)
     return Belief(*(torch.stack(x, -2 - i) for i, x in enumerate(columns)))
@@ -82,12 +85,12 @@ def branch(belief: Belief, step: Step) -> Belief:
     return Belief(extended(belief.log_weights, _switches(step, belief.mean)), x.mean, x.cov_sqrt)
 
 
-def _matched(log_weights: Tensor, mean: Tensor, cov_sqrt: Tensor) -> tuple[Tensor, Tensor]:
+def _merged(log_weights: Tensor, mean: Tensor, cov_sqrt: Tensor) -> Belief:
     """The Gaussian with a mixture's moments. A step that moves nothing makes its factor square."""
     still = eye(mean.shape[-1], mean)
     wide = Gaussian(*moments(log_weights.log_softmax(-1), mean, cov_sqrt))
     x = predicted(wide, LinearGaussian(still, still.new_zeros(len(still), 1)))
-    return x.mean, x.cov_sqrt
+    return Belief(log_weights.logsumexp(-1), x.mean, x.cov_sqrt)
 
 
 def collapse(pairs: Belief) -> Belief:
@@ -95,8 +98,25 @@ def collapse(pairs: Belief) -> Belief:
     H, K = pairs.log_weights.shape[-2:]
     if H > K:
         pairs = Belief(*(x.unflatten(-1 - i, (K, H)) for i, x in enumerate(pairs.flat())))
-    merged = Belief(*(x.transpose(-2 - i, -1 - i) for i, x in enumerate(pairs)))
-    return Belief(merged.log_weights.logsumexp(-1), *_matched(*merged))
+    return _merged(*pairs.swapped())
+
+
+def _thinned(pairs: Belief) -> Belief:
+    """Merge the histories `[..., H, K]` that are most alike, into `_KEPT` for each regime."""
+    x = pairs.swapped()
+    mean, std = x.mean.detach(), row_norms(x.cov_sqrt.detach())
+    unit = (std + (mean - mean[..., :1, :]).abs()).amax(-2, keepdim=True)
+    mean, std = (part / unit.where(unit > 0, 1) for part in (mean, std))
+    std, nearest, distances = std + 1e-6, torch.ones_like(x.log_weights), []
+    for _ in range(_KEPT):  # The next centre is the heaviest of those far from all the others.
+        centre = (x.log_weights + nearest.log()).argmax(-1)
+        middle, width = (picked(part, centre, 1)[..., None, :] for part in (mean, std))
+        apart = (mean - middle).square() / (std * width) + (std / width).log().square()
+        distances.append(apart.sum(-1))
+        nearest = nearest.minimum(distances[-1])
+    members = eye(_KEPT, mean)[torch.stack(distances).argmin(0)].movedim(-1, -3) > 0
+    weights, *rest = (part.unsqueeze(-3 - i) for i, part in enumerate(x))
+    return _merged(weights.where(members, NEVER), *rest).flat()
 
 
 def advance(belief: Belief, step: Step, y: Tensor) -> tuple[Belief, Belief, Tensor]:
@@ -126,9 +146,8 @@ def smooth(filtered: Sequence[Belief], steps: Sequence[Step], y: Tensor) -> tupl
         x, fit = updated(before.before_regimes(), LinearGaussian(C, eye(z.shape[-1], z)), z)
         fit = fit + log_c + z.shape[-1] * LOG_2PI / 2
         paths = _switches(step, before.mean) + fit
-        total, largest = paths.logsumexp(-1), paths.argmax(-1)
-        weights = (before.log_weights + total).log_softmax(-1)
-        smoothed.append(Belief(weights, *_matched(paths, x.mean, x.cov_sqrt)))
+        (total, *merged), largest = _merged(paths, x.mean, x.cov_sqrt), paths.argmax(-1)
+        smoothed.append(Belief((before.log_weights + total).log_softmax(-1), *merged))
         log_c = picked(log_c - fit, largest, 0) + total - total.amax(-1, keepdim=True)
         C, z = picked(C, largest, 2), picked(z, largest, 1)
         best, pointer = (paths.log_softmax(-1) + best[..., None, :]).max(-1)
@@ -166,18 +185,15 @@ def _paths(belief: Belief, steps: Sequence[Step], shape: Sequence[int]) -> tuple
 
 
 class RegimeForecast(Forecast):
-    """Its laws are mixtures, and `probabilities`, `[..., H, K]`, are those of the regimes.
+    """Its laws are mixtures, and `probabilities`, `[..., H, K]`, are those of the regimes."""
 
-    Histories branch until there would be more than `most`, and are then merged as in the filter.
-    """
-
-    def __init__(self, last: Belief, steps: Sequence[Step], most: int = MOST_COMPONENTS) -> None:
-        belief, states, observations, K = last, [], [], steps[0].switches.shape[-1]
-        for step in steps:
-            pairs = branch(belief, step)
-            states.append(pairs.flat())
-            observations.append(pairs.through(step.observation))
-            belief = states[-1] if pairs.mean.shape[-3] * K * K <= most else collapse(pairs)
+    def __init__(self, last: Belief, steps: Sequence[Step]) -> None:
+        pairs, K = [branch(last, steps[0])], steps[0].switches.shape[-1]
+        for step in steps[1:]:
+            crowded = pairs[-1].mean.shape[-3] * K * K > _MOST
+            pairs.append(branch(_thinned(pairs[-1]) if crowded else pairs[-1].flat(), step))
+        states = [x.flat() for x in pairs]
+        observations = [x.through(step.observation) for x, step in zip(pairs, steps, strict=True)]
         x, y = (over_time(laws).mixture() for laws in (states, observations))
         super().__init__(x, y, partial(_paths, last, steps))
         self.probabilities = y.probabilities.unflatten(-1, (-1, K)).sum(-2)

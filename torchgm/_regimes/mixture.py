@@ -12,6 +12,8 @@ from .._algebra.conventions import select, takes_value
 from .._algebra.gaussian import Gaussian
 from .._algebra.predictive import NonGaussian
 
+_FAR = -80  # the logarithm of a chance that float32 still holds
+
 
 def moments(log_weights: Tensor, mean: Tensor, cov_sqrt: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and a wide factor of a mixture, from `[..., C]`, `[..., C, d]`, `[..., C, d, k]`."""
@@ -91,18 +93,23 @@ class RegimeMixture(NonGaussian):
 
     def normal_scores(self, x: Tensor) -> Tensor:
         """The standard normal value that has the same rank as each entry of `x`."""
-        std, tiny = row_norms(self.components.cov_sqrt), torch.finfo(x.dtype).tiny
-        below, above = (self._tail(x.nan_to_num(), sign, std) for sign in (1, -1))
-        size = torch.special.ndtri(below.minimum(above).clamp(min=tiny).cpu()).to(x.device)
-        return size.where(below < above, -size).where(self.determined & ~x.isnan(), math.nan)
+        # In logarithms, as the rank of an outlier underflows. Not every device has these functions.
+        z = (x.nan_to_num()[..., None, :] - self.components.mean) / self.components.stddev
+        each = (torch.special.log_ndtr(side.cpu()) for side in (z, -z))
+        below, above = ((self._log_weights[..., None].cpu() + x).logsumexp(-2) for x in each)
+        tail = below.minimum(above)
+        far = -(-2 * tail.clamp(max=_FAR)).sqrt()
+        for _ in range(6):  # Newton's method, with the slope's limit
+            far = far + (torch.special.log_ndtr(far) - tail.clamp(max=_FAR)) / (far + 1 / far)
+        size = torch.special.ndtri(tail.clamp(min=_FAR).exp()).where(tail > _FAR, far)
+        score = size.where(below < above, -size).to(x.device)
+        return score.where(self.determined & ~x.isnan(), math.nan)
 
     @torch.no_grad()
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         self._require_proper("samples")
-        k, x = (
-            choose(self._log_weights.expand(*sample_shape, *self._log_weights.shape)),
-            self.components,
-        )
+        x, weights = self.components, self._log_weights
+        k = choose(weights.expand(*sample_shape, *weights.shape))
         return Gaussian(picked(x.mean, k, 1), picked(x.cov_sqrt, k, 2)).rsample()
 
     @takes_value

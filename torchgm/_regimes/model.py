@@ -13,11 +13,10 @@ from .._algebra.gaussian import Flat, Gaussian
 from .._algebra.kalman import time_update
 from .._algebra.linear_gaussian import LinearGaussian
 from .._algebra.transforms import anywhere, as_written, full_precision
-from .._engines.diagnosis import where
 from .._inference.model import GaussMarkov
 from .._inference.shapes import check_alike
 from . import compiled, kim
-from .chain import logarithm, stationary
+from .chain import finite, logarithm, stationary
 from .mixture import RegimeMixture
 
 
@@ -66,19 +65,15 @@ class JumpMarkov:
         feedback: Tensor | None = None,
     ) -> None:
         expect_axes("regimes", regimes, "K", "K")
-        K = regimes.shape[-1]
+        expect_axes("regimes", regimes, K := regimes.shape[-1], K)
         laws = {"initial": initial, "transitions": transitions, "observations": observations}
-        priors, moves, sensors = (_one_each(name, x, K) for name, x in laws.items())
+        priors, moves, sensors = each = [_one_each(name, x, K) for name, x in laws.items()]
         # Each regime alone is such a model, which checks its own types and shapes.
-        alone = [
-            GaussMarkov(*x, prior_on=prior_on) for x in zip(priors, moves, sensors, strict=True)
-        ]
+        alone = [GaussMarkov(*x, prior_on=prior_on) for x in zip(*each, strict=True)]
         if any(isinstance(x, Flat) or x.flat_basis is not None for x in priors):
             raise ValueError("initial must be proper: under a flat prior, regimes have no odds")
-        if len(sizes := {x.matrix.shape[-2:] for x in sensors}) > 1:
-            raise ValueError(
-                f"observations must have matrices of one size, got {sorted(map(list, sizes))}"
-            )
+        if len(sizes := sorted({tuple(x.matrix.shape[-2:]) for x in sensors})) > 1:
+            raise ValueError(f"observations must have matrices of one size, got {sizes}")
         self._laws = [*_stacked(moves), *_stacked(sensors)]
         self._prior, like = _stacked(priors), self._laws[0]
         self._on_first, self._feedback = prior_on == "x1", None
@@ -95,10 +90,8 @@ class JumpMarkov:
         self._leading = broadcast(*leading, *((*x.batch_shape, x.event_shape[0]) for x in alone))
 
     def __repr__(self) -> str:
-        K, m, n = self._laws[3].shape[-3:]
-        return (
-            f"JumpMarkov({K} regimes, {n} states, {m} observed, batch={list(self._leading[:-1])})"
-        )
+        (K, m, n), batch = self._laws[3].shape[-3:], list(self._leading[:-1])
+        return f"JumpMarkov({K} regimes, {n} states, {m} observed, {batch=})"
 
     def _check_steps(self, count: int, why: str) -> None:
         if self._leading[-1] not in (1, count):
@@ -112,9 +105,8 @@ class JumpMarkov:
         expect_axes("y", y, "T", self._laws[3].shape[-2])
         expect_count("the number of steps in y", T := y.shape[-2])
         check_alike("y", y, self._first)
-        self._check_steps(
-            T + horizon, f"y has {T}" + f" and the horizon adds {horizon}" * (horizon > 0)
-        )
+        added = f" and the horizon adds {horizon}" if horizon else ""
+        self._check_steps(T + horizon, f"y has {T}{added}")
         return broadcast(y.shape[:-2], self._leading[:-1])
 
     def _start(self, batch: torch.Size, count: int) -> tuple[kim.Belief, list[kim.Step]]:
@@ -135,17 +127,12 @@ class JumpMarkov:
             found.append(kim.advance(belief, step, row))
             belief = found[-1][1]
         priors, beliefs, terms = zip(*found, strict=True)
-        if anywhere(bad := ~(each := torch.stack(terms, -1)).isfinite()):
-            raise NumericalError(
-                f"y has no finite density{where(bad)}: it is infinite, a parameter is not finite, "
-                "or some regime predicts it with no noise"
-            )
-        return priors, beliefs, steps, each.sum(-1)
+        return priors, beliefs, steps, finite(torch.stack(terms, -1), timed=True).sum(-1)
 
     @takes_value
     @as_written
     def log_prob(self, y: Tensor) -> Tensor:
-        """Kim's log-likelihood of each series: `[..., T, m]` to `[...]`."""
+        """Kim's log-likelihood of each series, `[...]`, with first derivatives only."""
         batch, prior = self._batch(y), (self._first, *self._prior)
         chain = self._switches, self._laws, self._feedback
         found = compiled.log_likelihood(y.expand(*batch, -1, -1), prior, *chain, self._on_first)

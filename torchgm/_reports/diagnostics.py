@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._stable import Autoregressive, MovingAverage, Stable
+from torchgm.nn._traits import traits_of
 
 _FEWEST = 8  # residuals; the tests are asymptotic
 
@@ -23,12 +24,15 @@ def lag_terms(model: StateSpaceModel) -> Tensor:
     """`[sets]`: the free AR and MA terms by which a column depends on its own past."""
     sets = model.num_series or 1
     count = torch.zeros(sets, dtype=torch.long, device="cpu")
-    for x in model.quantities().values():
+    for name, x in model.quantities().items():
         free = ~x.frozen.cpu().reshape(sets, *x.shape)
         if isinstance(x, Autoregressive | MovingAverage):
             count += free.sum(1)
         elif isinstance(x, Stable) and x.shape[1:] == (model.obs_dim, model.obs_dim):
             count += free.diagonal(0, 2, 3).any(2).sum(1)
+        elif name == "ar" and (lags := traits_of(model).given_lags):  # perhaps for each regime
+            free = free.reshape(sets, -1, lags, model.obs_dim, model.obs_dim)
+            count += free.diagonal(0, 3, 4).any(3).any(1).sum(1)
     return count
 
 

@@ -1,6 +1,7 @@
 """Regressions and autoregressions whose parameters switch."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import cast
 
 import torch
@@ -15,7 +16,8 @@ from ._checks import check_count, check_use
 from ._entrywise import Real, Triangular, Variance
 from ._quantity import Start
 from ._regime_starts import Peak, peaks, shortened
-from ._switching import Switching
+from ._switching import WITH_REGIMES, Switching
+from ._traits import Traits
 
 _MOST_HISTORIES = 4096
 _CHOICES = ("mean", "intercept", "ar", "coefficients", "variance")
@@ -59,20 +61,15 @@ class MarkovSwitching(Switching, as_declared=True):
         super().__init__(regimes, switching, _CHOICES, **sizes)
         self.order, own = check_count("order", order, least=0), self.switching
         if "mean" in own and "intercept" in own:
-            raise ValueError(
-                "switching has 'mean' and 'intercept', two forms of one term: keep one"
-            )
+            raise ValueError("switching has 'mean' and 'intercept', which are one term: keep one")
         if "mean" in own and regimes ** (order + 1) > _MOST_HISTORIES:
             raise ValueError(
                 f"a switching mean sums over regimes ** (order + 1) histories, and the limit is "
                 f"{_MOST_HISTORIES:,}: lower the order, or switch the 'intercept'"
             )
-        for name, size, argument in (
-            ("ar", order, "order"),
-            ("coefficients", input_dim, "input_dim"),
-        ):
-            if name in own and not size:
-                raise ValueError(f"switching has {name!r}, but there are none: {argument} is 0")
+        for name, size in ("ar", "order"), ("coefficients", "input_dim"):
+            if name in own and not getattr(self, size):
+                raise ValueError(f"switching has {name!r}, but there are none: {size} is 0")
         m = [obs_dim] * (obs_dim > 1)
         self._level = "mean" if "mean" in own else "intercept"
         self._noise = "factor" if m else "variance"
@@ -88,6 +85,10 @@ class MarkovSwitching(Switching, as_declared=True):
         self._others: list[dict[str, Tensor]] = []
         self.configure(values, frozen)
 
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(self._known("exact"), WITH_REGIMES, given_lags=self.order)
+
     def distribution(  # type: ignore[override]
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
     ) -> SwitchingAutoregression:
@@ -97,18 +98,13 @@ class MarkovSwitching(Switching, as_declared=True):
             slopes = self._by_regime("coefficients", m, self.input_dim)
             level = level + torch.einsum("...kmi,...ti->...tkm", slopes, inputs)
         noise, centred = self._noise_sqrt(), self._level == "mean"
-        ar = (
-            self._by_regime("ar", self.order, m, m)
-            if self.order
-            else noise.unsqueeze(-3)[..., :0, :, :]
-        )
+        none = noise.unsqueeze(-3)[..., :0, :, :]
+        ar = self._by_regime("ar", self.order, m, m) if self.order else none
         return SwitchingAutoregression(self.chances.value, level, ar, noise, centred)
 
     def start(self, y: Tensor, inputs: Tensor | None, dt: Tensor | None) -> None:
-        if not complete(y, range(self.order + 1)).any():
-            raise ValueError(
-                f"order={self.order} needs {self.order + 1} values in a row, but y has none"
-            )
+        if not complete(y, range(run := self.order + 1)).any():
+            raise ValueError(f"order={self.order} needs a run of {run} complete steps; y has none")
         y, inputs = shortened(y, inputs)
         peak, *others = peaks(y, inputs, self.regimes, self.order, self.switching)
         self._others = [self._named(x) for x in others]
@@ -143,9 +139,8 @@ class MarkovSwitching(Switching, as_declared=True):
         """What the slopes have come to add since their start, at the means of inputs and lags."""
         (m, k), sets = (self.obs_dim, self.input_dim), self.chances.raw.shape[:-2]
         slopes = {"coefficients": (1, centre[..., :k])} if k else {}
-        slopes |= (
-            {"ar": (self.order, centre[..., k:])} if self.order and self._level != "mean" else {}
-        )
+        if self.order and self._level != "mean":
+            slopes["ar"] = self.order, centre[..., k:]
         total = centre.new_zeros(())
         for name, (lags, at) in slopes.items():
             x = self._quantity(name)

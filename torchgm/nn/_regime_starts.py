@@ -56,10 +56,8 @@ def regress(y: Tensor, x: Tensor, weights: Tensor, own: list[bool]) -> tuple[Ten
     places = torch.arange(d) + d * torch.arange(K)[:, None] * torch.tensor(own, dtype=torch.long)
     spread = eye(K * d, x)[places]
     weighted = (x * weights.mT[..., None]).mT
-    gram, cross = (
-        (spread.mT @ (weighted @ x) @ spread).sum(-3),
-        (spread.mT @ (weighted @ y)).sum(-3),
-    )
+    gram = (spread.mT @ (weighted @ x) @ spread).sum(-3)
+    cross = (spread.mT @ (weighted @ y)).sum(-3)
     # The ridge only settles regimes with no data, and columns that are collinear.
     ridge = 1e-13 * (weights.sum((-2, -1))[..., None, None] + 1e-100) * eye(K * d, x)
     found = spread @ torch.linalg.solve(gram + ridge, cross)[..., None, :, :]
@@ -97,9 +95,8 @@ def peaks(y: Tensor, inputs: Tensor, K: int, order: int, switching: Collection[s
     rows = max(_MOST_REALS // (count * y.shape[-2] * width), 1)
     chunks = (x.reshape(y.shape[:-2].numel(), 1, *x.shape[-2:]).split(rows) for x in (y, inputs))
     found = [_climb(a, b, K, order, switching, count) for a, b in zip(*chunks, strict=True)]
-    fields = [
-        torch.cat(x).reshape(*y.shape[:-2], *x[0].shape[1:]) for x in zip(*found, strict=True)
-    ]
+    joined = map(torch.cat, zip(*found, strict=True))
+    fields = [x.reshape(*y.shape[:-2], *x.shape[1:]) for x in joined]
     each = map(Peak._make, zip(*(x.unbind(y.ndim - 2) for x in fields), strict=True))
     return [x for i, x in enumerate(each) if not (i and x.chances.isnan().all())]
 
@@ -107,7 +104,9 @@ def peaks(y: Tensor, inputs: Tensor, K: int, order: int, switching: Collection[s
 def _climb(y: Tensor, inputs: Tensor, K: int, p: int, switching: Collection[str], N: int) -> Peak:
     m, k, centred = y.shape[-1], inputs.shape[-1], "mean" in switching
     used, lags = complete(y, range(p + 1))[..., None], range(1, p + 1)
-    centre, floor = statistics.average(y)[..., None, :], 1e-7 * statistics.spread(y)[..., None, :]
+    centre, floor = statistics.average(y)[..., None, :], statistics.spread(y)[..., None, :]
+    # So few values that they are fitted exactly say nothing of the noise.
+    floor = floor.where(used.sum(-2, keepdim=True) <= K + k + p * m, 1e-7 * floor)
     y, u = y - centre, hstack(torch.ones_like(y[..., :1]), inputs)
     own = [centred or "intercept" in switching] + ["coefficients" in switching] * k
     own_ar = ["ar" in switching] * (p * m)
@@ -125,10 +124,8 @@ def _climb(y: Tensor, inputs: Tensor, K: int, p: int, switching: Collection[str]
         else:
             W, errors = regress(z, x, weights * precision, own + own_ar)
             W, A = W.split([1 + k, p * m], -1)
-        A, noise = (
-            A.unflatten(-1, (p, m)).movedim(-2, -3),
-            noise_of(errors, weights, "variance" in switching, floor),
-        )
+        A = A.unflatten(-1, (p, m)).movedim(-2, -3)
+        noise = noise_of(errors, weights, "variance" in switching, floor)
         chances = (counts + 0.1) / (counts + 0.1).sum(-1, keepdim=True)
         level = (u[..., None, :, :] @ W.mT).transpose(-3, -2)
         law = SwitchingAutoregression(chances, level, A, noise, centred)

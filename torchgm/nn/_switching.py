@@ -1,7 +1,6 @@
 """What the models with regimes share."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,8 +10,9 @@ from .._algebra.arrays import diagonal, eye
 from ._base import StateSpaceModel
 from ._checks import as_list, check_choice, check_count
 from ._entrywise import Variance
-from ._traits import TABLES, Objective, Traits
+from ._traits import TABLES
 
+WITH_REGIMES = TABLES | {"regimes"}
 _VANISHED = 1e-4  # of a noise's scale
 
 
@@ -51,8 +51,6 @@ class Chances(Variance, as_declared=True):
 class Switching(StateSpaceModel, as_declared=True):
     """A model with `chances` of switching, some of whose quantities have a row for each regime."""
 
-    _objective: Objective = "exact"
-
     def __init__(self, regimes: int, switching: Any, choices: Sequence[str], **sizes: Any) -> None:
         super().__init__(**sizes)
         self.regimes, self.switching = check_count("regimes", regimes), tuple(as_list(switching))
@@ -61,10 +59,6 @@ class Switching(StateSpaceModel, as_declared=True):
         self.chances = Chances(regimes, regimes)
         self.chances.start(0.1 / regimes + 0.9 * torch.eye(regimes), 0.25)
         self._own = ["chances"]
-
-    @cached_property
-    def traits(self) -> Traits:
-        return Traits(self._known(self._objective), TABLES | {"regimes"})
 
     def regime_probabilities(
         self, y: Tensor, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -94,7 +88,7 @@ class Switching(StateSpaceModel, as_declared=True):
         return [every if all(x) else one.format(x.index(True)) if any(x) else "" for x in gone]
 
     def _probabilities(self, law: Any, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        return law.smooth(y).probabilities
 
     def _rank(self) -> Tensor:
         """`[..., K]`: what the regimes are ordered by."""
@@ -111,11 +105,8 @@ class Switching(StateSpaceModel, as_declared=True):
 
     def _by_regime(self, name: str, *shape: int) -> Tensor:
         """A quantity's value as `[..., K, *shape]`."""
-        x, K = self._quantity(name), self.regimes
-        sets = x.raw.shape[: x.raw.ndim - len(x.shape)]
-        return x.value.reshape(*sets, K if name in self._own else 1, *shape).expand(
-            *sets, K, *shape
-        )
+        x, sets = self._quantity(name).value, self.chances.raw.shape[:-2]
+        return x.reshape(*sets, -1, *shape).expand(*sets, self.regimes, *shape)
 
     def _as_held(self, name: str, value: Tensor) -> Tensor:
         """The reverse, which averages what the regimes share."""
@@ -138,9 +129,7 @@ class Switching(StateSpaceModel, as_declared=True):
 
     def _start_at(self, values: dict[str, Tensor], scales: dict[str, Tensor]) -> None:
         """From values `[..., K, *shape]`, with the regimes put in order."""
-        scales = {
-            name: self._as_held(name, scales[name].expand_as(x)) for name, x in values.items()
-        }
+        scales = {k: self._as_held(k, scales[k].expand_as(x)) for k, x in values.items()}
         values = {name: self._as_held(name, x) for name, x in values.items()}
         for _ in range(2):
             for name, value in values.items():

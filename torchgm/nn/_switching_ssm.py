@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,7 +18,8 @@ from ._checks import check_count, check_use
 from ._entrywise import Real, Triangular
 from ._layers import InitialLayer
 from ._regime_starts import noise_of, peaks, regress, shortened
-from ._switching import Switching
+from ._switching import WITH_REGIMES, Switching
+from ._traits import Traits
 
 _LAWS = ("transition", "observation")
 
@@ -38,8 +41,6 @@ class SwitchingSSM(Switching, as_declared=True):
         frozen: Fixed values by name, as for `freeze`.
     """
 
-    _objective = "approximate"
-
     def __init__(
         self,
         regimes: int,
@@ -59,23 +60,19 @@ class SwitchingSSM(Switching, as_declared=True):
         self.feedback = Real(*self._shape("feedback", True, n)) if recurrent else None
         self.initial = InitialLayer(n)
         for law, d in zip(_LAWS, (n, obs_dim), strict=True):
-            shapes = {
-                "matrix": (d, n),
-                "offset": (d,),
-                "input_matrix": (d, input_dim),
-                "factor": (d, d),
-            }
             self.add_module(law, layer := nn.Module())
-            for name, shape in shapes.items():
+            for name, shape in ("matrix", [n]), ("offset", []), ("input_matrix", [input_dim]):
                 if all(shape):
-                    kind = Triangular if name == "factor" else Real
-                    x = kind(*self._shape(f"{law}.{name}", law in self.switching, *shape))
+                    x = Real(*self._shape(f"{law}.{name}", law in self.switching, d, *shape))
+                    x.start(torch.randn(x.shape) / (2 * n**0.5))  # so that no two regimes are alike
                     layer.add_module(name, x)
-                    # At random, so that no two regimes start alike.
-                    x.start(
-                        torch.eye(d) if name == "factor" else torch.randn(x.shape) / (2 * n**0.5)
-                    )
+            layer.factor = Triangular(*self._shape(f"{law}.factor", law in self.switching, d, d))
+            layer.factor.start(torch.eye(d))
         self.configure(values, frozen)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(self._known("approximate"), WITH_REGIMES)
 
     def distribution(  # type: ignore[override]
         self, *, inputs: Tensor | None = None, dt: Tensor | None = None
@@ -94,6 +91,7 @@ class SwitchingSSM(Switching, as_declared=True):
         """Label the steps by a switching autoregression, and regress local summaries of `y`."""
         (y, inputs), n, K = shortened(y, inputs), self.state_dim, self.regimes
         reach = math.ceil(n / self.obs_dim)
+        y = _bridged(y, 2 * reach + 2)
         peak = peaks(y, inputs, K, reach + 2, ("intercept", "ar", "variance"))[0]
         weights = peak.probabilities * complete(y, range(2 * reach + 2)).roll(-reach, -1)[..., None]
         x, error = _states(y, reach, n, weights), row_norms(peak.noise_sqrt).mean(-2, keepdim=True)
@@ -103,22 +101,15 @@ class SwitchingSSM(Switching, as_declared=True):
         floor = error / 3 + slack * statistics.spread(y)[..., None, :]
         given = [(x, statistics.shifted(x, 1), slack), (y, x, floor)]
         for law, (output, source, floor) in zip(_LAWS, given, strict=True):
-            own, columns = (
-                law in self.switching,
-                hstack(source, torch.ones_like(x[..., :1]), inputs),
-            )
-            W, errors = regress(
-                output.nan_to_num(), columns.nan_to_num(), weights, [own] * columns.shape[-1]
-            )
+            own = law in self.switching
+            columns = hstack(source, torch.ones_like(x[..., :1]), inputs).nan_to_num()
+            W, errors = regress(output.nan_to_num(), columns, weights, [own] * columns.shape[-1])
             noise = noise_of(errors, weights, own, floor)
-            std = row_norms(noise)[..., None]
+            std, size = row_norms(noise)[..., None], statistics.magnitude(inputs)
             parts = {
                 "matrix": (W[..., :n], std),
                 "offset": (W[..., n], std[..., 0]),
-                "input_matrix": (
-                    W[..., n + 1 :],
-                    std / statistics.magnitude(inputs)[..., None, None, :],
-                ),
+                "input_matrix": (W[..., n + 1 :], std / size[..., None, None, :]),
                 "factor": (noise, std),
             }
             for name, (value, scale) in parts.items():
@@ -130,42 +121,43 @@ class SwitchingSSM(Switching, as_declared=True):
         self.initial.noise.start(eye(n, self.chances.raw))
         self._start_at(values, scales)
 
-    def _part(self, law: str, name: str, *columns: int) -> Tensor:
-        rows = self.state_dim if law == "transition" else self.obs_dim
-        return self._by_regime(f"{law}.{name}", rows, *columns)
-
-    def _factor(self, law: str) -> Tensor:
-        return self._part(law, "factor", self.state_dim if law == "transition" else self.obs_dim)
+    def _parts(self, law: str) -> tuple[Tensor, Tensor]:
+        """The matrix and the factor of each regime."""
+        n = self.state_dim
+        d = n if law == "transition" else self.obs_dim
+        return self._by_regime(f"{law}.matrix", d, n), self._by_regime(f"{law}.factor", d, d)
 
     def _laws(self, law: str, inputs: Tensor | None) -> list[LinearGaussian]:
-        A, noise = (
-            x.unsqueeze(-4) for x in (self._part(law, "matrix", self.state_dim), self._factor(law))
-        )
-        b = self._part(law, "offset").unsqueeze(-3)
+        A, noise = (x.unsqueeze(-4) for x in self._parts(law))
+        b = self._by_regime(f"{law}.offset", d := A.shape[-2]).unsqueeze(-3)
         if inputs is not None:
-            b = b + matvec(
-                self._part(law, "input_matrix", self.input_dim).unsqueeze(-4), inputs[..., None, :]
-            )
+            slopes = self._by_regime(f"{law}.input_matrix", d, self.input_dim)
+            b = b + matvec(slopes.unsqueeze(-4), inputs[..., None, :])
         return [*map(LinearGaussian, A.unbind(-3), noise.unbind(-3), b.unbind(-2))]
-
-    def _probabilities(self, law: JumpMarkov, y: Tensor) -> Tensor:
-        return law.smooth(y).probabilities
 
     def _surprise(self) -> Tensor:
         """The singular values of each regime's `[C Q^{1/2}, R^{1/2}]`, in units of its scale."""
-        C, scale = (
-            self._part("observation", "matrix", self.state_dim),
-            self._quantity("observation.factor").scale,
-        )
-        scale = scale.reshape(*C.shape[:-3], -1, self.obs_dim, self.obs_dim).mean(-3, keepdim=True)
-        both = hstack(C @ self._factor("transition"), self._factor("observation"))
-        return torch.linalg.svdvals((both / diagonal(scale)[..., None]).nan_to_num().cpu()).to(C)
+        (_, Q_sqrt), (C, R_sqrt) = map(self._parts, _LAWS)
+        scale = diagonal(self._quantity("observation.factor").scale)
+        scale = scale.reshape(*C.shape[:-3], -1, self.obs_dim, 1).mean(-3, keepdim=True)
+        return torch.linalg.svdvals((hstack(C @ Q_sqrt, R_sqrt) / scale).nan_to_num().cpu()).to(C)
 
     def _rank(self) -> Tensor:
         return self._surprise().log().sum(-1)
 
     def _least_noise(self) -> Tensor:
         return self._surprise()[..., -1]
+
+
+def _bridged(y: Tensor, run: int) -> Tensor:
+    """With noisy lines across the gaps, in series with too few complete runs to start from."""
+    broken = 4 * complete(y, range(run)).sum(-1) < statistics.length(y)
+    filled = y.numpy().swapaxes(-1, -2).copy()
+    for x in filled.reshape(-1, y.shape[-2]):
+        if len(seen := np.flatnonzero(~np.isnan(x))) > 1:  # smooth lines would pass for a regime
+            noise = np.random.default_rng(0).normal(0, abs(np.diff(x[seen])).mean(), len(x))
+            x[:] = np.interp(range(len(x)), seen, x[seen], np.nan, np.nan) + noise * np.isnan(x)
+    return torch.from_numpy(filled).mT.where(broken[..., None, None], y)
 
 
 def _states(y: Tensor, reach: int, n: int, weights: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ class Traits:
             default that is so of a model with `num_embeddings`.
         last_input: What its last input is, in words, if that is no regressor.
         title: What a summary calls it, if not by its class.
+        given_lags: The likelihood counts only values that follow so many complete steps.
     """
 
     objective: Objective | None = None
@@ -37,6 +38,7 @@ class Traits:
     keyed_by_series: bool = False
     last_input: str | None = None
     title: str | None = None
+    given_lags: int = 0
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, [*get_args(Objective), None])

@@ -57,7 +57,7 @@ def launch(
     kernel = admit([("y", x) for x in given], torch.float64, "switching")
     found = [y.new_empty(batch), *(torch.zeros_like(x) if gradient else x[..., :0] for x in given)]
     threads = max(1, min(torch.get_num_threads(), series, series * T * K * K // _THREAD_PAIRS))
-    room = (T + 3) * K * (1 + n + n * n) + (K + 1) * (1 + d + d * d) + 2 * K * K + n + m
+    room = (T + 3) * K * (1 + n + n * n) + (K + 1) * (1 + d + d * d) + 2 * K * K + n + d
     tensors = [*given, *found, y.new_empty(threads, room)]
     sizes = [threads, series, T, K, n, m, varies, feedback, gradient, room]
     table = array("q", [0, 0, *sizes, *map(Tensor.data_ptr, tensors)])

@@ -14,7 +14,7 @@ from ..toolchain.loops import each
 from .call import Kim
 
 _NEVER, _LOG_2PI = -1e300, math.log(2 * math.pi)
-_LEAST = 1e-7  # of the widest variance that an entry of y has had, to which it may narrow
+_LEAST = 1e-7  # the least variance of an entry of y, as a share of the widest term behind it
 
 
 @by_value
@@ -23,7 +23,7 @@ class _Scratch:
     pairs: Doubles  # `K` of them, and then a cotangent
     switches: Doubles  # [K, K], and then their cotangents
     product: Doubles  # [n]
-    widest: Doubles  # [m]
+    widest: Doubles  # [m + n]: so far, the largest term in the variance of each entry
 
 
 @inline
@@ -80,13 +80,16 @@ def _pairs(c: Kim, s: _Scratch, before: Doubles, law: Doubles, j: int, y: Double
         x, mean = before + i * (1 + n + n * n) + 1, s.pairs + i * (1 + d + d * d) + 1
         V, weight = mean + d, x[-1] + s.switches[i * c.K + j]
         for a in each(d):
-            mean[a] = law[d * n + a] + _dot(law + a * n, x, n)
+            mean[a], size = law[d * n + a] + _dot(law + a * n, x, n), 0.0
             for b in each(n):
                 s.product[b] = _dot(law + a * n, x + n + b * n, n)
+                # Wide terms may cancel, and a state that has narrowed keeps their rounding error.
+                wide = s.widest[c.m + b] if a < c.m else x[n + b * n + b]
+                size += law[a * n + b] * law[a * n + b] * wide
             for b in each(a + 1):
                 V[a * d + b] = law[d * n + d + a * d + b] + _dot(s.product, law + b * n, n)
-        for r in each(c.m):
-            s.widest[r] = V[r * d + r] if V[r * d + r] > s.widest[r] else s.widest[r]
+            size = size if size > V[a * d + a] else V[a * d + a]
+            s.widest[a] = size if size > s.widest[a] else s.widest[a]
         for r in each(c.m):
             if y[r] == y[r]:
                 pivot, error = V[r * d + r], y[r] - mean[r]
@@ -191,7 +194,7 @@ def _backward(c: Kim, s: _Scratch, series: int, tape: Doubles) -> None:
         place = (series * rows + t * c.varies if t else series) * K * width
         laws, by_laws = (c.laws if t else c.first) + place, (c.by_laws if t else c.by_first) + place
         _clear(by_before, K * size)
-        _clear(s.widest, c.m)
+        _clear(s.widest, d)
         _switches(c, s, before, laws)
         for j in each(K):
             law, by_law = laws + j * width, by_laws + j * width
@@ -217,7 +220,7 @@ def _backward(c: Kim, s: _Scratch, series: int, tape: Doubles) -> None:
 def _forward(c: Kim, s: _Scratch, series: int, tape: Doubles) -> float:
     K, n, d, value = c.K, c.n, c.m + c.n, 0.0
     size, width, rows = 1 + n + n * n, d * (n + 1 + d) + K + n, c.T if c.varies else 1
-    _clear(s.widest, c.m)
+    _clear(s.widest, d)
     _clear(tape, K * size)
     _normalise(tape, size, K)
     for t in each(c.T):
