@@ -154,6 +154,12 @@ CASES = {
         "frequency=<daily>",
         [0, 0, 1, 0, 0, 2],
     ),
+    "holidays with the day first": (
+        timed(*DAYS[:2]),
+        {"holidays": pd.Series(["01/02/2024", "01/03/2024", "01/02/2025"])},
+        "dayfirst=true",
+        [0, 1],
+    ),
 } | ADVICE
 CONTINUOUS = {"year first", "year first, with hours", "a finer time"}
 

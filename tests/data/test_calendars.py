@@ -107,7 +107,8 @@ def test_a_day_of_few_orders_is_whole():
 def test_a_price_on_each_line_is_not_summed():
     days = pd.date_range("2024", periods=4).repeat([1, 3, 2, 2])
     frame = pd.DataFrame({"date": days, "y": 1, "price": days.day, "spent": range(8)})
-    inputs = read(frame, inputs=["price", "spent"], **SUMS).inputs[0].T
+    with pytest.warns(UserWarning, match="sum of 1 input"):
+        inputs = read(frame, inputs=["price", "spent"], **SUMS).inputs[0].T
     assert inputs.tolist() == [[1, 2, 3, 4], [0, 6, 9, 13]]
 
 
@@ -300,11 +301,13 @@ def test_every_form_of_a_table_of_holidays_is_read_alike(tmp_path):
     frame.to_csv(tmp_path / "b.csv", index=False, header=False, date_format="%d.%m.%Y", sep=";")
     by_name = {"fair": days[:2], "match": days[2]}
     forms = frame, frame.set_index("ds").holiday, dict(zip(days, names, strict=True)), by_name
+    forms += (frame.assign(holiday=["fair", "Fair", "match"], kind="local"),)
     data = pd.Series(noise(70), DAYS)
     for form in (*forms, tmp_path / "a.csv", str(tmp_path / "b.csv"), ["US", frame]):
         panel = read(data, holidays=form)
         assert (dates_of(panel, "fair"), dates_of(panel, "match")) == (days[:2], days[2:])
-    assert dates_of(read(data, holidays=days), "Holiday") == days
+    for form in days, set(days):
+        assert dates_of(read(data, holidays=form), "Holiday") == days
     eves = read(data, holidays=frame.assign(lower_window=-1, upper_window=0))
     assert dates_of(eves, "match -1") == ["2024-02-24"]
 
@@ -316,6 +319,9 @@ def test_every_form_of_a_table_of_holidays_is_read_alike(tmp_path):
         (pd.Series(1.0, DAYS), "US-XX", "XX"),
         (pd.Series(1.0, DAYS), "none.csv", "none.csv of holidays="),
         (pd.Series(1.0, DAYS), pd.DataFrame({"a": [1]}), "one column of dates"),
+        (pd.Series(1.0, DAYS), pd.Series(DAYS.day == 5, DAYS), "a row for every day"),
+        (pd.Series(1.0, DAYS), pd.Series(1 * (DAYS.day == 5), DAYS), "a row for every day"),
+        (pd.Series(1.0, DAYS), pd.DataFrame({"d": DAYS[:2], "a": "x", "b": "z"}), "call one"),
         (pd.Series([1.0, 2, 3]), "US", "needs dates"),
         ([1.0, 2, 3], "US", "needs a table"),
     ],
@@ -342,3 +348,62 @@ def test_a_model_makes_room_for_holidays(model):
     fit = gm.fit(model(), frame, holidays={"fair": list(days[fair])})
     ahead = pickle.loads(pickle.dumps(fit)).apply(frame).forecast(8)
     np.testing.assert_allclose(ahead["mean"], 100 + 80 * (ahead.time.dt.day == 5), rtol=0.06)
+
+
+def test_a_short_saturday_keeps_the_daily_pattern():
+    times = open_hours(5, saturday=True)
+    true = 100 + 60 * np.exp(-((times.hour - 12.5) ** 2) / 3)
+    calls = pd.Series(true + noise(len(times)), times)[:-12]
+    for period in 24, [24, 168], read(calls).season:
+        ahead = gm.fit(level(period=period), calls, max_steps=200).forecast(12)
+        assert list(ahead.time) == list(times[-12:])
+        np.testing.assert_allclose(ahead["mean"], true[-12:], atol=4)
+
+
+class Own(gm.nn.Structural):
+    """It may count steps in ways that we cannot see."""
+
+
+@pytest.mark.parametrize("model", [lambda: level(period=14), lambda: Own("level", period=7)])
+def test_a_model_that_may_count_closed_days_keeps_them(model):
+    data = pd.Series(noise(70), DAYS).where(DAYS.day_of_week < 6)[:-1]
+    with pytest.warns(UserWarning, match="open_times=True"):
+        fit = gm.fit(model(), data.dropna())
+    assert fit.log_likelihood == pytest.approx(gm.fit(model(), data.to_numpy()).log_likelihood)
+    assert fit.apply(data.dropna()).log_likelihood == pytest.approx(fit.log_likelihood)
+
+
+def test_an_array_gets_the_period_that_the_user_gave():
+    model = level(period=7)
+    gm.fit(model, pd.Series(noise(70), DAYS)[DAYS.day_of_week < 6])
+    assert model.seasonal.period == 6
+    assert gm.fit(model, noise(70)).model.seasonal.period == 7
+
+
+def test_a_hole_hides_no_unfinished_month_and_a_column_has_its_own():
+    days = pd.date_range("2023", "2023-06-06")
+    options = {"frequency": "monthly", "duplicates": "sum"}
+    assert len(read(pd.Series(1.0, days.delete(range(35, 55))), **options).times[0]) == 5
+    panel = read(pd.DataFrame({"a": 1, "b": pd.Series(1, days[:100])}, days), **options)
+    np.testing.assert_array_equal(panel.values[0, 2:], [[31, 31], [30, np.nan], [31, np.nan]])
+    assert noted(panel, "2023-04-01") and noted(panel, "2023-06-01")
+
+
+def test_an_input_that_is_summed_is_zero_where_there_is_no_row():
+    frame = pd.DataFrame({"date": DAYS[[0, 0, 2]], "y": 1, "price": [4, 4, 5], "spent": [1, 2, 4]})
+    with pytest.warns(UserWarning, match="sum of 1 input"):
+        panel = read(frame, inputs=["price", "spent"], absent="zero", **SUMS)
+    assert panel.inputs[0].T.tolist() == [[4, 4, 5], [3, 0, 4]]
+
+
+def test_clocks_may_change_at_midnight():
+    times = pd.date_range("2024-09-01", periods=240, freq="h", tz="America/Santiago")
+    data = pd.Series(office(times) + noise(240), times).drop(times[171:173])
+    assert noted(read(data), "2024-09-08 03:00")
+
+
+def test_yes_is_a_kind_among_other_words(offers):
+    frame = offers.assign(offer=np.resize(["no", "yes", "maybe"], 70))
+    assert read(frame, inputs="offer").input_names == ("offer=maybe", "offer=yes")
+    with pytest.raises(DataError, match="out of inputs="):
+        read(offers.assign(offer=np.resize(["1", "2", "3+"], 70)), inputs="offer")

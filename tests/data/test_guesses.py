@@ -239,3 +239,27 @@ def test_no_part_of_a_name_runs_as_a_formula(tmp_path, name):
     text = (tmp_path / "a.csv").read_text()
     for mark in ";\t\n":
         assert not [x for x in text.split(mark) if x.lstrip(' "').startswith(tuple("=+-@"))]
+
+
+@pytest.mark.parametrize("name", ["hours", "lead time", "wait_time"])
+@pytest.mark.parametrize("shops", [3, 40])
+def test_hours_that_were_measured_are_no_time_of_day(name, shops):
+    keys = pd.MultiIndex.from_product([pd.date_range("2024", periods=9), range(shops)])
+    frame = keys.to_frame(False, ["date", "shop"]).assign(y=0.5)
+    frame[name] = np.random.default_rng(0).integers(6, 15, len(frame))
+    for options in {}, {"id": "shop"}:
+        panel = read(frame, **options)
+        assert panel.frequency == "daily" and len(panel) == shops
+
+
+def test_a_day_of_fifty_half_hours_is_no_fifty_series(load):
+    rows = [f"2024-10-{d},{p},{p / 2}" for d in (26, 27, 28) for p in range(1, 49 + 2 * (d == 27))]
+    text = lines("date,period,y", rows)
+    with pytest.raises(DataError, match=r"duplicates=.*keep time=\['date', 'period'\]"):
+        load(text)
+    assert load(text, time=["date", "period"], duplicates="last").values.shape == (1, 144, 1)
+
+
+def test_a_week_53_that_is_not_iso_s_in_one_column(load):
+    rows = [f"{y}-W{w:02},{w}" for y in (2021, 2022) for w in range(1, 53 + (y == 2021))]
+    assert values(load(lines("week,y", rows))) == [*range(1, 54), *range(1, 53)]

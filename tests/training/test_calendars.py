@@ -63,3 +63,10 @@ def test_a_run_that_stored_no_reading_keeps_its_closed_days():
     for data in None, "sales.csv":
         assert list(gm.load("run").apply(data).forecast(2).date) == list(DAYS[-8:-6])
     assert resume("run")["stop_reason"] == "converged"
+
+
+def test_a_period_that_is_no_week_keeps_the_closed_days(capsys):
+    train("data.path=sales.csv", "model.period=14", "trainer.max_epochs=2")
+    assert "data.open_times=true" in capsys.readouterr().err
+    assert resume("run", "trainer.max_epochs=1000")["stop_reason"] == "converged"
+    assert list(gm.load("run").apply("sales.csv").forecast(2).date) == list(DAYS[-8:-6])

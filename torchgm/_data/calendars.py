@@ -1,6 +1,7 @@
 """What a business's times show: when it is open, its clock, and where an export stops."""
 
 from dataclasses import replace
+from datetime import timezone
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,8 @@ def on_calendar(
         again = pd.MultiIndex.from_arrays([rows.series, times.tz_localize(None)]).duplicated()
         lost = f"; the hour that it repeats is fitted once, without {count(again.sum(), 'row')}"
         text = "seasons keep the local clock of {}{} ({clock:utc} if they do not)"
-        notes.append(say(text, times.tz, lost * bool(again.any())))
+        if not isinstance(times.tz, timezone):
+            notes.append(say(text, times.tz, lost * bool(again.any())))
         rows = rows[~again]
         rows = rows[np.lexsort((clock.ticks(rows.times), rows.series))]
     elif hourly and "released" not in settled and offsets(times).any():
@@ -177,4 +179,6 @@ def _stops_short(times: pd.Index, periods: pd.Index, row: int, side: int, clock:
     counts = pd.Series(distance[inner] < distance[row]).groupby(periods[inner]).sum()
     if clock.steps_a_day or clock.unit == "weekday":  # a slow day is far likelier than a slow month
         return bool(counts.mean() > 3 * max(counts.std(), 1))
-    return bool(counts.mean() > 2 * counts.std())
+    return bool(
+        counts.mean() > 2 * counts.std() or counts.median() >= 5 > 20 * (counts == 0).mean()
+    )

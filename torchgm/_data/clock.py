@@ -91,10 +91,7 @@ class Clock:
         )
         periods = [cycle / self.step for cycle in cycles if self.regular]
         if self.open:
-            days, hours = np.divmod(self.open, self.steps_a_day)
-            alike = len(set(days)) * len(set(hours)) == len(self.open)
-            each = [x for _, x in self.open_periods()][self.steps_a_day > 1 and not alike :]
-            periods = list(dict.fromkeys(each))
+            periods = list(dict.fromkeys(x for _, x in self.open_periods()))
         # Years written with a few decimals give a step that is slightly off.
         if self.unit == "number":
             periods = [round(p) if abs(p - round(p)) < 0.01 else p for p in periods]
@@ -105,9 +102,9 @@ class Clock:
         if not self.open:
             return []
         day, week = self.steps_a_day, len(self.open)
-        days = len({slot // day for slot in self.open})
+        days, hours = (len(set(x)) for x in np.divmod(self.open, day))
         longer = [[length * day, length * week / 7] for length in (7, YEAR)]
-        return longer if day == 1 else [[day, week / days], *longer]
+        return longer if day == 1 else [[day, hours if days * hours == week else week], *longer]
 
     def numbers(self, times: pd.Index) -> np.ndarray:
         """Steps of a day or less, closed ones included, since the start of some Monday."""

@@ -1,6 +1,7 @@
 """The error for a user's mistake, the limits on size, and the wording that messages share."""
 
 from collections.abc import Iterable
+from datetime import time
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def check_size(cells: float, cause: str) -> None:
 def show(value: object) -> str:
     """A cell or a time as a message quotes it: short, and on one line."""
     if isinstance(value, pd.Timestamp):
-        return str(value.date() if value == value.normalize() else value)
+        return str(value.date() if value.time() == time() else value)
     if isinstance(value, str):
         return repr(value if len(value) <= 40 else value[:37] + "...")
     return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchgm._data.calendars import on_calendar, unfinished
 from torchgm._data.clock import Clock, is_real, split_index
-from torchgm._data.errors import DataError, check_size, count, show
+from torchgm._data.errors import DataError, check_size, count, listing, show
 from torchgm._data.messages import option, say
 from torchgm._data.options import Options, Settled
 from torchgm._data.rows import Rows
@@ -86,7 +86,9 @@ def _fill(
         zero = real & (step < spans[series])
         for row in skipped[~real]:
             filled[row, rows.width :] = filled[row - 1, rows.width :]
-        filled[np.ix_(skipped[zero], np.r_[: rows.width, rows.kinds].astype(int))] = 0
+        inputs = range(rows.cells.shape[1] - rows.width)
+        amounts = [rows.width + i for i in inputs if i not in settled.get("averaged", inputs)]
+        filled[np.ix_(skipped[zero], [*range(rows.width), *rows.kinds, *amounts])] = 0
         if zero.any():
             notes.append(f"zeros at {count(zero.sum(), 'time')} with no row")
         elif real.any():
@@ -122,25 +124,32 @@ def _onto_steps(
     moved = replace(rows, times=_snap(rows.times, clock, summed and bool(spread)))
     if not summed or (clock.unit in ("second", "number") and not spread):
         return moved
-    seen, out = np.flatnonzero(rows.seen), np.zeros(len(rows.seen), bool)
-    apart = options.absent != "zero"
-    for side, row, cut in unfinished(
-        rows.times[seen], moved.times[seen], rows.series[seen], clock, apart
-    ):
-        period, edge = show(moved.times[seen[row]]), show(rows.times[seen[row]])
-        notes.append(
-            f"the period from {period} is unfinished, as the rows {side} at {edge}, and was left "
-            f"out. If it is whole, add a row of 0 at its {side}"
-        )
-        out[seen[cut]] = True
-    if out[seen].all():
+    apart, filled = options.absent != "zero", ~np.isnan(rows.cells[:, : rows.width])
+    out = np.zeros_like(filled)
+    # Columns that start or stop on their own are series with edges of their own.
+    own = np.flatnonzero(apart & (filled != rows.seen[:, None]).any(0))
+    for mask, columns in (rows.seen[:, None], None), (filled[:, own], own):
+        column, at = np.nonzero(mask.T)
+        series = column * (rows.series[-1] + 1) + rows.series[at]
+        found = unfinished(rows.times[at], moved.times[at], series, clock, apart) if len(at) else []
+        for side, row, cut in found:
+            where = at[cut], slice(None) if columns is None else columns[column[cut]]
+            periods = moved.times[at[cut]].unique()
+            if not out[where].all():
+                notes.append(
+                    f"the period from {listing(periods, 3)} is unfinished, as the rows {side} at "
+                    f"{show(rows.times[at[row]])}, and was left out. If it is whole, add a row of "
+                    f"0 at its {side}"
+                )
+            out[where] = True
+    if out[filled].all():
         raise DataError(
             say("the rows cover no whole step of {frequency}", frequency=options.frequency)
         )
     # One that rows of the future follow keeps its inputs.
     followed = np.isin(rows.series, rows.series[np.append(~rows.within, True) & ~rows.seen])
-    moved.cells[out, : rows.width] = np.nan
-    return moved.without(out & ~followed)
+    moved.cells[:, : rows.width][out] = np.nan
+    return moved.without(out.all(1) & ~followed)
 
 
 def _snap(times: pd.Index, clock: Clock, down: bool = False) -> pd.Index:
@@ -211,9 +220,14 @@ def _settle_repeats(
         low, high = (x[groups.size() > 1] for x in (groups.min(), groups.max()))
         same = ((low == high) & (high != 0)).sum() > 9 * (low < high).sum()
         found = sorted({*np.flatnonzero(same).tolist(), *rows.kinds} - {*range(rows.width)})
-        if averaged := [
-            rows.width + i for i in settled.setdefault("averaged", [i - rows.width for i in found])
-        ]:
+        known = settled.setdefault("averaged", [i - rows.width for i in found])
+        if (summed := merged.shape[1] - rows.width - len(known)) and "released" not in settled:
+            text = (
+                "took the sum of {} too, as the rows of a step differ. That suits an amount; for a "
+                "price or a flag, write the step's one value in each of its rows"
+            )
+            warn(text.format(count(summed, "input")), UserWarning)
+        if averaged := [rows.width + i for i in known]:
             merged[averaged] = groups.mean()[averaged]
             notes.append(
                 f"took the mean of {count(len(averaged), 'input')} that the rows of a step share"

@@ -12,9 +12,11 @@ from torchgm._data.errors import DataError, listing, show
 from torchgm._data.messages import Message, option, say
 from torchgm._data.options import RELEASED, Settled
 from torchgm._data.panel import Panel
+from torchgm._engines.diagnosis import warn
+from torchgm.nn import Auto
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._holidays import make_room
-from torchgm.nn._open_times import count_open_steps
+from torchgm.nn._open_times import count_open_steps, follows_open_steps, in_open_steps
 from torchgm.nn._traits import traits_of
 
 Record = dict[str, Any]
@@ -61,6 +63,22 @@ def adapt(model: Any, settled: Settled, own: int | None = None) -> None:
     if "released" not in settled:
         make_room(model, holidays, own, len(settled.get("kinds", ())))
         count_open_steps(model, settled.get("periods", ()))
+
+
+def needs_every_step(model: Any, panel: Panel) -> bool:
+    """Whether to read again with the closed times, which this model may count. Warns if so."""
+    if not (cycles := panel.clock.open_periods()) or "open_times" in panel.options:
+        return False
+    periods = model.periods if isinstance(model, Auto) else list(panel.seasons)
+    follows = isinstance(model, Auto) or follows_open_steps(model, cycles)
+    if follows and in_open_steps(periods, cycles) == periods:
+        return False
+    text = (
+        "the model may count closed times, so they stay as steps, whose forecasts mean nothing. "
+        "Set {open_times:true} for a week of {} steps, or {open_times:false} to keep them"
+    )
+    warn(say(text, len(panel.clock.open or ())), UserWarning)
+    return True
 
 
 def settled_in(record: Record) -> Settled:

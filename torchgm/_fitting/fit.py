@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchgm._algebra.devices import explained, recurrent_gradients
-from torchgm._data.messages import say
+from torchgm._data.matching import adapt, needs_every_step
 from torchgm._data.options import Settled
 from torchgm._data.sample import Sample
 from torchgm._engines.diagnosis import warn
@@ -16,7 +16,6 @@ from torchgm._fitting.result import Fit, fit_of
 from torchgm._fitting.search import maximise
 from torchgm._reading import read
 from torchgm._reports.tables import arguments
-from torchgm.nn._additive import Additive
 from torchgm.nn._component import Component
 from torchgm.nn._traits import traits_of
 
@@ -72,12 +71,10 @@ def fit(
     modes = [(module, module.training) for module in model.modules()]
     try:
         panel = read(data, Settled(ties=True), **options)
-        if panel.clock.open and "open_times" not in options and not isinstance(model, Additive):
-            text = (
-                "closed times are no steps, so a week has {}. If the model counts them, set "
-                "{open_times:false}; if not, {open_times:true}"
-            )
-            warn(say(text, len(panel.clock.open)), UserWarning)
+        if needs_every_step(model, panel):
+            panel = read(data, Settled(ties=True), **options | {"open_times": False})
+        if panel.settled is None:  # an array, which an earlier table's calendar does not suit
+            adapt(model, Settled(), len(panel.own_inputs))
         fitted, panel = shape_for(model.eval(), panel)
         sample = Sample(fitted.double(), *arguments(fitted, panel))
         if not warm:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchgm._algebra.devices import explained
-from torchgm._data.matching import suit
+from torchgm._data.matching import needs_every_step, suit
 from torchgm._data.sample import Sample
 from torchgm._fitting.result import Fit, fit_of
 from torchgm._fitting.search import maximise
@@ -36,7 +36,10 @@ def fit_auto(
     """
     if horizon is not None:
         check_count("horizon", horizon)
-    panel = read(data, **options).univariate().seasons_from(AUTO_CYCLES)
+    panel = read(data, **options)
+    if panel.clock.open and needs_every_step(Auto(period=panel.season), panel):
+        panel = read(data, **options | {"open_times": False})
+    panel = panel.univariate().seasons_from(AUTO_CYCLES)
     model = Auto(
         period=panel.season,
         input_dim=len(panel.own_inputs),

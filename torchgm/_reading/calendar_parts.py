@@ -94,7 +94,7 @@ def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[st
                 "correct it or remove the row"
             )
     if units[1] == "week":
-        return _weeks(numbers["year"].astype(int), numbers["week"].astype(int), notes)
+        return from_weeks(numbers["year"].astype(int), numbers["week"].astype(int), notes)
     name = ", ".join(str(parts[unit].name) for unit in units)
     year, second, *rest = (
         pd.Series(values.astype(int), columns[0].index, name=name) for values in numbers.values()
@@ -113,7 +113,7 @@ def from_parts(columns: list[pd.Series], named: list[str | None], notes: list[st
     return dates
 
 
-def _weeks(years: np.ndarray, weeks: np.ndarray, notes: list[str]) -> pd.DatetimeIndex:
+def from_weeks(years: np.ndarray, weeks: np.ndarray, notes: list[str]) -> pd.DatetimeIndex:
     """Mondays of ISO's weeks, or consecutive ones where other years than ISO's have a week 53."""
     starts = np.append(True, (np.diff(years) != 0) | (np.diff(weeks) != 0))
     y, w = years[starts], weeks[starts]

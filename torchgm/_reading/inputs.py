@@ -22,7 +22,10 @@ def holds_words(column: pd.Series, options: Options) -> bool:
     if column.dtype.kind != "O" or holds_dates(column):
         return False
     cells = set(as_plain(column).unique()) - {*_NOTHING, *map(plain, options.missing or ())}
-    return 2 * sum(map(is_number, cells)) < len(cells)
+    numbers = [cell for cell in cells if is_number(cell)]
+    return sum(not cell.isalpha() for cell in numbers) < len(cells) - len(
+        numbers
+    )  # "yes" is either
 
 
 def find_kinds(column: pd.Series) -> list[str]:

@@ -224,7 +224,9 @@ def _refuse_words(columns: Sequence[pd.Series], texts: list[pd.Series], options:
         form += ", count words as missing with {missing}"
     if 0 < len(flags) <= 20:
         form += ", drop marks that leave a number's size as it is with {flags}"
-    if len(columns) > 1:
+    if str(found[0].name).casefold() in map(str.casefold, options.inputs or []):
+        form += ", or leave the column out of {inputs}"
+    elif len(columns) > 1:
         form += ", or leave the column out with {columns}"
     fault = f"{first_cell(found[0], found[0].notna())} is not a number"
     missing, flags = (options.missing or []) + words, (options.flags or []) + flags

@@ -70,8 +70,9 @@ def _from_table(table: Table, options: Options, settled: Settled, notes: list[st
     given = _given_roles(table, options)
     taken = [name for names in given.values() for name in names]
     time = given["time"] if "time" in given else _find_time(table, given, notes)
+    coarse = time
     if "time" not in given and options.duplicates is None:
-        time = with_finer_parts(table.frame.drop(columns=taken), time)
+        time = _finer_time(table.frame, table.frame.drop(columns=taken), time, given.get("id"))
     if time:
         table = _without_empty_rows(table, time)
         table = replace(table, frame=one_frequency(table.frame, time, options, notes))
@@ -106,7 +107,12 @@ def _from_table(table: Table, options: Options, settled: Settled, notes: list[st
     if (empty := np.isnan(rows.cells[:, : rows.width]).all(0)).any():
         raise DataError(f"column {show(columns[empty.argmax()])} has no values")
     check_inputs(rows, own)
-    grid = lay_out(rows, options, settled, lambda: for_repeats(frame, time, ids, options), notes)
+
+    def advise() -> str:
+        advice = for_repeats(frame, time, ids, options)
+        return advice if time == coarse else say("{}, and keep {time}", advice, time=time)
+
+    grid = lay_out(rows, options, settled, advise, notes)
     values, tracks = _split(grid, names, len(columns), notes)
     holidays = _holidays(tracks, values, grid, options, settled, notes)
     counted = _counted(time, times)
@@ -150,6 +156,16 @@ def _find_time(table: Table, given: dict[str, list[str]], notes: list[str]) -> l
     alone = free.shape[1] == 1 and not given.get("columns")
     index = [] if table.steps is None or table.steps.name not in free else [str(table.steps.name)]
     return find_time(free, table.frame[given.get("id", [])], alone, notes) or index
+
+
+def _finer_time(
+    frame: pd.DataFrame, free: pd.DataFrame, time: list[str], ids: list[str] | None
+) -> list[str]:
+    """With the hour, unless series explain the repeats: then "hours" is what was measured."""
+    if (finer := with_finer_parts(free, time)) == time:
+        return time
+    ids = ids or find_id(free.drop(columns=finer), pd.Index(frame.groupby(time).ngroup()))
+    return finer if frame[time + ids].duplicated().mean() > 0.1 else time
 
 
 def _counted(time: list[str], times: pd.Index) -> str | None:
@@ -244,7 +260,8 @@ def _split(
 
 def _seasons(grid: Grid, counted: str | None, longest: int, options: Options) -> list[float]:
     if options.season is not None:
-        return in_open_steps(options.season, grid.clock.open_periods())
+        found = in_open_steps(options.season, grid.clock.open_periods())
+        return list(dict.fromkeys(found or options.season))
     return [period for period in grid.clock.seasons(counted) if 2 * period <= longest][:2]
 
 

@@ -14,6 +14,7 @@ from torchgm._reading.calendar_parts import (
     PARTS,
     SEASONS,
     from_parts,
+    from_weeks,
     parts_by_content,
     whole_numbers,
 )
@@ -51,6 +52,7 @@ _SHORT = {
     "hour": "hh|h",
     "minute": "mn|mi|min|mm",
 }
+_WEEK = r"(\d{4})[- ]?w(\d\d?)"
 _WITHIN_DAY = r"(.*[_ ])?(hh|he|hhmm|lst|utc|hours?|time|period|interval)( ?[(\[].*| ending)?"
 
 
@@ -100,7 +102,8 @@ def find_time(frame: pd.DataFrame, ids: pd.DataFrame, alone: bool, notes: list[s
         if len(dated) > 1:
             notes.append(say("{} all hold dates; {time} chooses another", listing(dated)))
         hours = [name for name in frame.columns if _holds_times_of_day(frame[name])]
-        hours += [units["hour"]] if "hour" in units and frame[best].duplicated().any() else []
+        if not units.get("hour", "s").casefold().endswith("s"):  # "hours" are an amount
+            hours += [units["hour"]] * bool(frame[best].duplicated().any())
         return [best] if _has_clock(sample(frame[best])) else [best, *hours[:1]]
     for parts in PARTS:
         if all(part in units for part in parts):
@@ -143,7 +146,9 @@ def with_finer_parts(frame: pd.DataFrame, time: list[str]) -> list[str]:
         return time
     for name in frame.columns.drop(time):
         if re.fullmatch(_WITHIN_DAY, name.casefold()) and divides_days(frame[name]):
-            return [*time, name]
+            days, steps = (len(frame[x].drop_duplicates()) for x in (time, [*time, name]))
+            if 2 * steps >= days * frame[name].nunique():  # most days have most of them
+                return [*time, name]
     return time
 
 
@@ -167,7 +172,8 @@ def _minutes(numbers: np.ndarray) -> np.ndarray | None:
     low, high = numbers.min(), numbers.max()
     if high <= 24:
         return 60 * numbers if high >= 12 else None
-    if low <= 1 and (periods := high - low + 1) in (48, 96, 144, 288, 1440):
+    periods = {50: 48, 100: 96}.get(high - low + 1, high - low + 1)  # autumn's day of 25 hours
+    if low <= 1 and periods in (48, 96, 144, 288, 1440):
         return (numbers - low) * 1440 / periods
     clock = 100 <= high <= 2400 and (numbers % 100 < 60).all()
     return numbers // 100 * 60 + numbers % 100 if clock else None
@@ -315,6 +321,10 @@ def _single(column: pd.Series, table: Table, options: Options, notes: list[str])
         return pd.Index(_since_midnight(column).total_seconds())
     if not options.date_format and (years := fiscal_years(column, notes)) is not None:
         return years
+    if not options.date_format and re.fullmatch(_WEEK, next(iter(sample(column)), "")):
+        years, weeks = as_plain(column).str.extract(f"^{_WEEK}$").to_numpy(float, na_value=0).T
+        if years.min() > 0 < weeks.min() and weeks.max() == 53:
+            return from_weeks(years.astype(int), weeks.astype(int), notes)
     if options.date_format or holds_dates(column) or not holds_numbers(column):
         return parse_dates(column, options, notes)
     unit = time_hint(str(column.name))

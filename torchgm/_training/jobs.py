@@ -4,8 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchgm._algebra.errors import NumericalError
 from torchgm._data import OPTIONS, DataError, embedded
+from torchgm._data.matching import needs_every_step
 from torchgm._fitting.abilities import METHODS, Wrapped, unwrapped
 from torchgm._fitting.report import brief_dict
 from torchgm._fitting.stopping import Ending, Stop
@@ -125,6 +128,10 @@ def _prepare(
         return StreamRun.of(settings, config, trusted)
     outputs.protect(settings["data"]["path"], folder)
     found = sources.read_source(settings["data"], record)
+    if found.clock.open and not record:
+        model = sources.model_for(config, found, trusted, settings["seed"], torch.float64)[1]
+        if needs_every_step(model, found):
+            found = sources.read_source(settings["data"], open_times=False)
     if writes_outputs():
         print(found.describe(), end="\n\n", flush=True)
     return TableRun.of(settings, config, trusted, found)

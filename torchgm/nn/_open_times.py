@@ -1,43 +1,95 @@
-"""Seasons for data whose steps skip the closed days and hours."""
+"""Seasons for data whose steps skip the closed days and hours.
 
+`cycles` are those of the calendar, each a pair: in steps, and in open steps. Where the days' hours
+differ, the day has the week's length.
+"""
+
+import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import nn
 
 from ._additive import Additive
 from ._arima import ARMA
-from ._patterns import Seasonal
-from ._structural import share_frequencies
+from ._patterns import Cycle, Seasonal
+from ._quantity import Quantity
+from ._traits import as_declared
+
+Cycles = Sequence[Sequence[float]]
+_MOST_HARMONICS = 48  # of a week that also carries its days' patterns
 
 
-def in_open_steps(periods: Sequence[float], cycles: Sequence[Sequence[float]]) -> list[float]:
-    """With `cycles` of the calendar, each a pair: in steps, and in open steps."""
-    new = [next((b for a, b in cycles if abs(x / a - 1) < 1e-3), x) for x in periods]
-    already = all(x == y or x in [b for _, b in cycles] for x, y in zip(periods, new, strict=True))
-    return list(periods) if already else new
+def in_open_steps(periods: Sequence[float], cycles: Cycles) -> list[float] | None:
+    """The same cycles in open steps, or None if one is no cycle of the calendar, or too short."""
+
+    def among(side: int) -> list[float]:
+        return [next((c[1] for c in cycles if abs(x / c[side] - 1) < 1e-3), 0) for x in periods]
+
+    if not cycles or all(among(1)):
+        return list(periods)
+    found = [a or b for a, b in zip(among(0), among(1), strict=True)]
+    return found if min(found) >= 2 else None
 
 
-def count_open_steps(model: nn.Module, cycles: Sequence[Sequence[float]]) -> None:
+def follows_open_steps(model: nn.Module, cycles: Cycles) -> bool:
+    """Whether all that the model counts in steps is known, and can be counted in open ones."""
+    if (timed := getattr(model, "continuous_time", False)) or not as_declared(model):
+        return timed
+    if isinstance(model, Additive):
+        free = all(x.period.given.isnan().all() for x in model.children() if isinstance(x, Cycle))
+        return free and _changes(model, cycles) is not None
+    periods = getattr(model, "_periods", [])  # which a network has learned with, and cannot change
+    free = all(x.given.isnan().all() for x in model.modules() if isinstance(x, Quantity))
+    nested = any(isinstance(x, Additive) for x in model.modules())
+    return free and not nested and in_open_steps(periods, cycles) == periods
+
+
+def count_open_steps(model: nn.Module, cycles: Cycles) -> None:
     """A period of 7 days means a week, which may have six steps. No parameter changes its shape."""
     if not isinstance(model, Additive) or list(cycles) == list(model.open_cycles):
         return
-    _change_periods(model, [pair[::-1] for pair in model.open_cycles])  # from an earlier fit
-    model.open_cycles = cycles if _change_periods(model, cycles) else ()
+    for part in model.children():
+        vars(part).update(vars(part).pop("_as_given", {}))  # from before an earlier fit
+    for part, new in (_changes(model, cycles) or {}).items():
+        vars(part).update(new, _as_given={name: getattr(part, name) for name in new})
+    model.open_cycles = cycles
 
 
-def _change_periods(model: Additive, cycles: Sequence[Sequence[float]]) -> bool:
-    parts = list(model.children())
-    seasons = [x for x in parts if isinstance(x, Seasonal)]
-    old = [x.period for x in seasons]
-    for part, period in zip(seasons, new := in_open_steps(old, cycles), strict=True):
-        count = round(part.frequencies[-1] * part.period)
-        usual = count == len(Seasonal(part.period).frequencies)
-        if new != old:
-            part.set_period(max(period, 2), None if usual else min(count, int(period / 2) or 1))
-    if changed := new != old:
-        share_frequencies(seasons)
-    for arma in (x for x in parts if isinstance(x, ARMA)):
-        lags = [arma.period, *arma.lags]
-        found = [round(in_open_steps([lag], cycles)[0]) if lag > 1 else 1 for lag in lags]
-        arma.period, arma.lags, changed = found[0], tuple(found[1:]), changed or found != lags
-    return changed
+def _changes(model: Additive, cycles: Cycles) -> dict[nn.Module, dict[str, Any]] | None:
+    """The new attributes of each part that has a period, unless one cannot follow."""
+    changes: dict[nn.Module, dict[str, Any]] = {}
+    given = {x: vars(x) | vars(x).get("_as_given", {}) for x in model.children() if cycles}
+    for part, was in given.items():
+        if isinstance(part, ARMA):
+            lags = [
+                in_open_steps([x], cycles) if x > 1 else [1] for x in (was["period"], *was["lags"])
+            ]
+            if not all(lags):
+                return None
+            period, *rest = (round(x[0]) for x in lags if x)
+            changes[part] = {"period": period, "lags": tuple(rest)}
+    seasons = [x for x in given if isinstance(x, Seasonal)]
+    old = [given[x]["period"] for x in seasons]
+    if (new := in_open_steps(old, cycles)) is None:
+        return None
+    taken: list[float] = []
+    for part, before, period in sorted(
+        zip(seasons, old, new, strict=True), key=lambda x: (x[2], -x[1])
+    ):
+        count: int | None = round(given[part]["frequencies"][-1] * before)
+        usual = count == len(Seasonal(before).frequencies)
+        has_days = period == cycles[0][1] == cycles[1][1] and before == min(old)
+        if has_days and (usual or before == cycles[0][0]):
+            count = _MOST_HARMONICS
+        elif usual:
+            count = None
+        like = Seasonal(period, count and min(count, int(period / 2)))
+        own = [f for f in like.frequencies if not any(math.isclose(f, x) for x in taken)]
+        if not own:
+            return None
+        taken += own
+        if new != old or has_days:
+            changes[part] = {x: getattr(like, x) for x in ("period", "lags", "_lags_are_exact")}
+            changes[part]["frequencies"] = own
+    return changes

@@ -140,11 +140,6 @@ class Seasonal(Component, as_declared=True):
 
     def __init__(self, period: float, harmonics: int | None = None) -> None:
         super().__init__()
-        self.set_period(period, harmonics)
-        self.variance = Variance()
-
-    def set_period(self, period: float, harmonics: int | None = None) -> None:
-        """As in the constructor. The parameters stay."""
         if not is_number(period) or not 2 <= float(period) < math.inf:
             raise ValueError(f"period must be a number of steps, at least 2, got {period!r}")
         check_limit("period", "period", period)
@@ -157,6 +152,7 @@ class Seasonal(Component, as_declared=True):
         self.period = float(period)
         self.frequencies = [j / self.period for j in range(1, harmonics + 1)]
         self.lags, self._lags_are_exact = (round(period),), self.period.is_integer()
+        self.variance = Variance()
 
     def block(self, inputs: Tensor | None, dt: Tensor | None) -> Block:
         std = self.variance.sqrt()

@@ -81,23 +81,17 @@ class Structural(Additive, as_declared=True):
 
 
 def _seasonals(period: Any, harmonics: Any) -> dict[str, Seasonal]:
-    """One component for each period, the shortest first."""
+    """One component for each period. A frequency that two share is left to the shorter."""
     periods = as_list(period)
     counts = as_list(harmonics, len(periods))
     if len(counts) != len(periods):
         raise ValueError(f"harmonics must have one entry for each of {periods}, got {counts}")
     parts = sorted(map(Seasonal, periods, counts), key=lambda part: part.period)
-    share_frequencies(parts)
-    return {f"seasonal_{round(x.period)}" if parts[1:] else "seasonal": x for x in parts}
-
-
-def share_frequencies(parts: list[Seasonal]) -> None:
-    """Leave a frequency that two seasons share to the earlier."""
     for i, part in enumerate(parts):
         taken = [f for other in parts[:i] for f in other.frequencies]
         part.frequencies = [
             f for f in part.frequencies if not any(math.isclose(f, other) for other in taken)
         ]
         if not part.frequencies or round(part.period) in [round(x.period) for x in parts[:i]]:
-            periods = ", ".join(f"{x.period:g}" for x in parts)
-            raise ValueError(f"period {part.period:g} repeats another of [{periods}]")
+            raise ValueError(f"period {part.period:g} repeats another of {periods}")
+    return {f"seasonal_{round(x.period)}" if parts[1:] else "seasonal": x for x in parts}
