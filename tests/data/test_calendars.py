@@ -152,6 +152,7 @@ def test_chance_gaps_close_nothing():
     [
         lambda day, week: level(period=[day, week]),
         lambda day, week: gm.nn.ARIMA((0, 0, 0), seasonal_order=(0, 1, 1), period=day),
+        lambda day, week: gm.nn.Structural("level", period=day, arma=(1, 0)),
     ],
 )
 def test_a_period_that_counts_closed_hours_means_the_same_cycle(model):

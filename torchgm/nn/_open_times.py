@@ -59,25 +59,26 @@ def count_open_steps(model: nn.Module, cycles: Cycles) -> None:
 def _changes(model: Additive, cycles: Cycles) -> dict[nn.Module, dict[str, Any]] | None:
     """The new attributes of each part that has a period, unless one cannot follow."""
     changes: dict[nn.Module, dict[str, Any]] = {}
-    given = {x: vars(x) | vars(x).get("_as_given", {}) for x in model.children() if cycles}
-    for part, was in given.items():
-        if isinstance(part, ARMA):
-            lags = [
-                in_open_steps([x], cycles) if x > 1 else [1] for x in (was["period"], *was["lags"])
-            ]
-            if not all(lags):
-                return None
-            period, *rest = (round(x[0]) for x in lags if x)
-            changes[part] = {"period": period, "lags": tuple(rest)}
-    seasons = [x for x in given if isinstance(x, Seasonal)]
-    old = [given[x]["period"] for x in seasons]
+
+    def given(part: nn.Module, name: str) -> Any:
+        return vars(part).get("_as_given", {}).get(name, getattr(part, name))
+
+    parts = list(model.children()) if cycles else []
+    for arma in (x for x in parts if isinstance(x, ARMA)):
+        each = given(arma, "period"), *given(arma, "lags")
+        lags = [round((in_open_steps([x], cycles) or [0])[0]) if x > 1 else 1 for x in each]
+        if 0 in lags:
+            return None
+        changes[arma] = {"period": lags[0], "lags": tuple(lags[1:])}
+    seasons = [x for x in parts if isinstance(x, Seasonal)]
+    old = [given(x, "period") for x in seasons]
     if (new := in_open_steps(old, cycles)) is None:
         return None
     taken: list[float] = []
     for part, before, period in sorted(
         zip(seasons, old, new, strict=True), key=lambda x: (x[2], -x[1])
     ):
-        count: int | None = round(given[part]["frequencies"][-1] * before)
+        count: int | None = round(given(part, "frequencies")[-1] * before)
         usual = count == len(Seasonal(before).frequencies)
         has_days = period == cycles[0][1] == cycles[1][1] and before == min(old)
         if has_days and (usual or before == cycles[0][0]):
