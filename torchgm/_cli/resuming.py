@@ -15,13 +15,8 @@ _CHANGEABLE = (
     *("optimizer.lr", "optimizer.clip", "optimizer.weight_decay"),
 )
 # A stored run may be anyone's, so nothing in it that could name code is taken over.
-_SHAPING: tuple[str, ...] = (
-    "max_epochs",
-    "precision",
-    "accumulate_grad_batches",
-    "limit_train_batches",
-)
-_SHAPING += ("limit_val_batches", "check_val_every_n_epoch", "val_check_interval")
+_SHAPING = ["max_epochs", "precision", "accumulate_grad_batches", "limit_train_batches"]
+_SHAPING += ["limit_val_batches", "check_val_every_n_epoch", "val_check_interval"]
 _TRAINER = {*_SHAPING, "accelerator", "devices", "enable_progress_bar"}
 _LOGGERS = {None: "none", "pytorch_lightning.loggers.TensorBoardLogger": "tensorboard"}
 

@@ -15,15 +15,8 @@ from torchgm._reports.holdout import Holdout
 from torchgm._reports.regimes import has_regimes
 from torchgm._reports.tables import regressors
 
-TABLES: tuple[str, ...] = (
-    "parameters",
-    "smoothed",
-    "components",
-    "residuals",
-    "forecast",
-    "holdout",
-)
-TABLES += ("effects", "outliers", "total", "regimes")
+TABLES = ["parameters", "smoothed", "components", "residuals", "forecast", "holdout"]
+TABLES += ["effects", "outliers", "total", "regimes"]
 PLOTS = ("fit", "components", "residuals", "forecast", "holdout", "training")
 
 

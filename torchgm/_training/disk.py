@@ -6,7 +6,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -68,13 +68,6 @@ def set_aside(folder: Path, names: Sequence[str], copied: str | None = None) -> 
             draft.publish()
     for name in names:
         _move(folder / name, aside / name)
-
-
-def discard_aside(folder: Path, names: Iterable[str]) -> None:
-    with suppress(OSError):  # there is none, or it holds the user's files too
-        for name in names:
-            (folder / ASIDE / name).unlink(missing_ok=True)
-        (folder / ASIDE).rmdir()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The files that a command leaves in its folder."""
 
 import json
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,7 +19,6 @@ from torchgm._fitting.stopping import Ending
 from torchgm._reports.holdout import Holdout
 from torchgm._reports.summary import align, plain, skipping
 from torchgm._training import contents, disk
-from torchgm._training.checkpoint import FILE_NAME
 from torchgm._training.settings import Settings, origins, quantiles
 from torchgm.nn import Structural
 
@@ -165,7 +165,7 @@ def _results(folder: Path) -> Iterator[disk.Draft]:
             raise
         disk.set_aside(folder, earlier_results(folder))
         draft.publish()
-    disk.discard_aside(folder, [*RESULTS, FILE_NAME])
+    shutil.rmtree(folder / disk.ASIDE, ignore_errors=True)
 
 
 def _write_summary(
