@@ -42,7 +42,7 @@ def test_the_mean_the_std_and_the_quantiles_are_sane(name, long):
     if name == "discontinued":
         assert mean.max() < 2 and quantiles[-1].max() == 0
         return
-    noise, times = np.sqrt(future.var(0).mean()), 5 if name in UNSETTLED else 1
+    noise, times = np.sqrt(future.var(0).mean()), 3 if name in UNSETTLED else 1
     assert abs(mean - future.mean(0)).mean() < 2 * times * noise
     assert noise / 3 < std.mean() < 4 * times * noise
     assert ((quantiles[0] <= future) & (future <= quantiles[-1])).mean() > 0.8
@@ -92,6 +92,34 @@ def test_a_last_jump_may_be_an_error_or_a_new_level():
     assert (ahead["q0.1"] < 100).all() and (ahead["q0.9"] > 0.95 * y[-1]).all()
     assert ahead["q0.5"].tolist() == pytest.approx([200, 100], abs=8)
     assert "may be an error or a new level" in str(fit)
+
+
+def test_vast_values_are_left_out_in_threes_at_the_edges_and_in_a_short_season():
+    t, places = np.arange(40), [[25, 26, 27], [0, 1], [28], [38, 39]]
+    y = 200 * (1 + 0.3 * np.sin(t / 1.91)) * np.random.default_rng(0).lognormal(0, 0.05, (4, 40))
+    for row, steps in zip(y, places, strict=True):
+        row[steps] *= 20
+    y[2, :20] = np.nan  # so no other year has the month of its spike
+    fit = gm.fit_auto(y.T, 12, season=12)
+    ahead = fit.forecast()
+    assert fit.series.outliers.tolist() == [3, 2, 1, 2]
+    assert ahead["mean"][:36].max() < 300 and ahead["q0.5"].max() < 300
+    assert ahead["q0.9"][36:].min() > 0.8 * y[3, -1]  # the last two may be a new level
+
+
+def test_chance_in_two_erratic_years_is_no_season():
+    y = np.random.default_rng(0).gamma(1.5, 60, (10, 24))
+    means = gm.fit_auto(y.T, 12, season=12).forecast()["mean"].to_numpy().reshape(10, 12)
+    assert np.median(means.max(1) / y.mean(1)) < 1.2
+
+
+def test_a_launch_that_has_levelled_off_stays_there_and_a_line_goes_on():
+    t = np.arange(24)
+    y = np.stack([1000 / (1 + np.exp((10 - t) / 2)), 40.0 * (t + 1)], 1)
+    y *= np.random.default_rng(0).lognormal(0, 0.03, y.shape)
+    assert gm.fit_auto(y, 12).forecast()["mean"][[11, 23]].tolist() == pytest.approx(
+        [1000, 1440], rel=0.12
+    )
 
 
 def test_a_peak_on_a_fixed_date_is_kept_across_leap_years():

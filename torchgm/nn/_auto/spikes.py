@@ -11,12 +11,14 @@ from .._statistics import shifted
 
 _SPIKE, _BREAK = 4, 2.5  # times the step that nine in ten stay below
 _SPOILED = 4  # the steps that one spike makes large: its own two, and the next season's
+_VAST = 10  # times the median of the seven around it, at which a value needs no other evidence
 _AROUND = 5  # the values on each side that show a break
 
 
 def spikes(y: Tensor, periods: list[float]) -> tuple[Tensor, Tensor]:
     """One or two values far from those on both sides, unless a neighbouring season has the same.
 
+    Vast values count in threes too, in pairs at an edge, and with no season to compare them with.
     Returns their mask, and `[B, 1, 1]` the jump to the last value if that is one of them.
     """
     left, far_left = _neighbours(y)
@@ -24,14 +26,14 @@ def spikes(y: Tensor, periods: list[float]) -> tuple[Tensor, Tensor]:
     surprise = y - left - shifted(y - left, round(periods[0])) if periods else y - left
     limit = _SPIKE * _large(surprise.abs())
 
-    def apart(*steps: Tensor) -> Tensor:
+    def apart(*steps: Tensor, unmatched: float = 1) -> Tensor:
         each = torch.stack(steps)
         found = (limit > 0) & ((each > limit).all(0) | (each < -limit).all(0))
         for period in periods:
             lags = {math.floor(period), math.ceil(period)}
             others = [move(each, lag) / each for lag in lags for move in (shifted, _later)]
-            # NaN, with no season on either side to tell it from, keeps the value too.
-            found &= (reduce(torch.fmax, others) < 0.5).all(0)
+            # With no season on either side to tell it from, a value may be part of one.
+            found &= (reduce(torch.fmax, others).nan_to_num(unmatched) < 0.5).all(0)
         return found
 
     def at_edge(near: Tensor, far: Tensor, beyond: Tensor) -> Tensor:
@@ -42,8 +44,11 @@ def spikes(y: Tensor, periods: list[float]) -> tuple[Tensor, Tensor]:
     pair = opens & _later(closes.to(y), 1).eq(1)
     found = apart(y - left, y - right) | pair | shifted(pair.to(y), 1).eq(1)
     last = at_edge(left, far_left, right)
-    jump = surprise.where(~surprise.isnan(), y - left).where(last, 0).sum(1, keepdim=True)
-    return found | at_edge(right, far_right, left) | last, jump
+    usual = running_median(y, 3, 3)
+    vast = (y > _VAST * usual) & (usual > 0) & ~(y < 0).any(1, True) & apart(y - usual, unmatched=0)
+    jump = surprise.where(~surprise.isnan(), y - left)
+    jump = jump.where(last, (y - usual).where(vast & right.isnan(), 0)).sum(1, keepdim=True)
+    return found | at_edge(right, far_right, left) | last | vast, jump
 
 
 def lone_break(z: Tensor, lag: int) -> Tensor:

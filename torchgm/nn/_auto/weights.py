@@ -12,12 +12,14 @@ from . import rules
 from .backtest import backtest
 from .history import History, Scaled
 from .record import Origins, Trial
+from .shapes import erratic, levelled
 
 RULES = {"recent_mean": "the mean of the last few values", "long_mean": "a mean with a long memory"}
 _MEMORIES = 1 / 0.15, 24  # theirs, in steps. The second is at least half the longest season
 # Log weights before the record is seen: of the two candidates that carry a short run furthest,
-# without a season; of the rules; and of the rules for intermittent series.
+# without a season; of the rules; and of the rules for intermittent or erratic series.
 _BOLD, _RULE, _SPARSE_RULE = {"log_drift": -1.0, "linear": -3.0}, -0.5, 3.0
+_LEVELLING, _SLOPED = ("damped", "level_ar"), -4.0  # that of all others, once a launch levels off
 _MOST_ENTRIES = 2**23  # of a tensor, for the series that are filtered together
 _STATES = 24  # about the most that a candidate has
 
@@ -69,8 +71,12 @@ def judge(
     for memory in _MEMORIES[0], max(_MEMORIES[1], cycle / 2):
         trials.append(attempt(partial(rule, memory), rows, history.adjusted))
     priors = history.y.new_tensor([0 if cycle else _BOLD.get(name, 0) for name in offers])
-    of_rules = torch.where(history.intermittent, _SPARSE_RULE, _RULE)[:, None].to(priors)
-    priors = torch.cat([priors.expand(size, -1), of_rules, of_rules], 1)
+    sloped = priors.new_tensor([_SLOPED * (name not in _LEVELLING) for name in offers])
+    noisy = history.intermittent
+    if history.periods and history.plain.inputs is None:  # inputs may explain the swings
+        noisy = noisy | erratic(history.y, history.periods[0])
+    of_rules = torch.where(noisy, _SPARSE_RULE, _RULE)[:, None].to(priors)
+    priors = torch.cat([priors + sloped * levelled(history.y)[:, None], of_rules, of_rules], 1)
     weights, errors = _weigh(trials, priors, history)
     return Judgement(
         torch.cat([weights, 1 - weights.sum(1, keepdim=True).round()], 1),
@@ -98,6 +104,5 @@ def _weigh(trials: list[Trial], priors: Tensor, history: History) -> tuple[Tenso
     growth = each.growth.gather(1, ratios.nan_to_num(torch.inf).argmin(1, keepdim=True))
     count = each.origins.where(sparse, each.separate * (1 + 3 * bool(history.periods) / growth**4))
     scores = -count / 2 * ratios.log() - 2 * (ratios - 2).clamp(min=0)
-    return (scores.nan_to_num(0) + priors).where(usable, -torch.inf).softmax(1).nan_to_num(
-        0
-    ), errors
+    scores = (scores.nan_to_num(0) + priors).where(usable, -torch.inf)
+    return scores.softmax(1).nan_to_num(0), errors
