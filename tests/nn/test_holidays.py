@@ -61,6 +61,14 @@ def test_an_effect_is_an_amount_or_a_share_as_the_data_have_it(scales):
     assert (variance > 0).equal(inputs > 0)
 
 
+def test_an_effect_that_scales_is_given_at_the_latest_level():
+    t = np.arange(700)
+    usual, x = 100 + t, t % 100 == 20
+    y = usual * (1 - 0.4 * x) + np.random.default_rng(0).normal(size=700)
+    y, x = (torch.tensor(each).double()[None, :, None] for each in (y, x))
+    assert shrunk_effects(y, x, 1, [7])[0].item() == pytest.approx(-0.4 * usual[-1], rel=0.05)
+
+
 def test_auto_finds_easter():
     days = pd.date_range("2022-03-01", "2024-04-04")
     true = 200 + 150 * days.isin(pd.to_datetime(["2022-04-17", "2023-04-09", "2024-03-31"]))

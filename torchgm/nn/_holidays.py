@@ -139,28 +139,46 @@ def holiday_effects(
 def holiday_part(
     z: Tensor, inputs: Tensor, holidays: int, periods: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """What holidays add to `z`, and its variance, at each step of `inputs`: `[B, steps, 1]`.
-
-    An effect is a constant amount, or in proportion to the usual value if that fits better.
-    """
+    """What holidays add to `z`, and its variance, at each step of `inputs`: `[B, steps, 1]`."""
     if not holidays:
         return (z.new_zeros(len(z), inputs.shape[1], 1),) * 2
-    steps, x, found = z.shape[1], inputs[..., :holidays], []
-    usual = _usual_size(z.masked_fill(x[:, :steps].any(2, True), torch.nan), x.shape[1], periods)
-    for each in x, x * usual:
-        both = torch.cat([each, inputs[..., holidays:]], 2)[:, :steps]
-        mean, std, evidence = _regress(z, both, holidays, periods)
-        found.append((each @ mean[..., None], each.square() @ std[..., None].square(), evidence))
-    (*added, first), (*scaled, second) = found
-    scales = ((second > first) & ~(z < 0).any((1, 2)))[:, None, None]
-    return scaled[0].where(scales, added[0]), scaled[1].where(scales, added[1])
+    mean, std, size = _amounts_or_shares(z, inputs, holidays, periods)
+    x = inputs[..., :holidays] * size
+    return x @ mean[..., None], x.square() @ std[..., None].square()
 
 
 def shrunk_effects(
     z: Tensor, inputs: Tensor, holidays: int, periods: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """As `holiday_effects` without a model, `[B, holidays]`, for `z` of `[B, T, 1]`."""
-    return _regress(z, inputs, holidays, periods)[:2]
+    """As `holiday_effects` without a model, `[B, holidays]`, for `z` of `[B, T, 1]`.
+
+    An effect that scales with the usual value is given at the level of the last cycle.
+    """
+    if not holidays:
+        return z[:, :0, 0], z[:, :0, 0]
+    mean, std, size = _amounts_or_shares(z, inputs, holidays, periods)
+    left = (~z.isnan()).flip(1).cumsum(1).flip(1)
+    last = (left > 0) & (left <= max(_whole(periods, z.shape[1]), default=1))
+    level = statistics.average(size[:, : z.shape[1]].where(last, torch.nan))
+    return mean * level, std * level
+
+
+def _amounts_or_shares(
+    z: Tensor, inputs: Tensor, holidays: int, periods: Sequence[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The effects' means and standard deviations, and what they multiply, `[B, steps, 1]`.
+
+    That is one, or in proportion to the usual value if that fits better.
+    """
+    steps, x = z.shape[1], inputs[..., :holidays]
+    usual = _usual_size(z.masked_fill(x[:, :steps].any(2, True), torch.nan), x.shape[1], periods)
+    (*added, first), (*scaled, second) = (
+        _regress(z, torch.cat([each, inputs[..., holidays:]], 2)[:, :steps], holidays, periods)
+        for each in (x, x * usual)
+    )
+    scales = ((second > first) & ~(z < 0).any((1, 2)))[:, None]
+    mean, std = (a.where(scales, b) for a, b in zip(scaled, added, strict=True))
+    return mean, std, usual.where(scales[..., None], 1)
 
 
 def _regress(

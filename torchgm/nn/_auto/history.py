@@ -119,11 +119,9 @@ class History:
         shift = needed.maximum(least * (y == 0)).nan_to_num().amax(1, keepdim=True)
         return self._scale(Scale(shift).of(y), shift)
 
-    def holiday_effects(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def holiday_effects(self) -> tuple[Tensor, Tensor]:
         """Their means and standard deviations, `[B, holidays]`."""
-        if not (count := self._holidays.shape[2]):
-            return z[:, :0, 0], z[:, :0, 0]
-        return shrunk_effects(z, self._all_inputs[:, : z.shape[1]], count, self.periods)
+        return shrunk_effects(self.y, self._all_inputs, self._holidays.shape[2], self.periods)
 
     def _scale(self, z: Tensor, shift: Tensor | None, longest: int = LONGEST_EXACT) -> Scaled:
         steps = z.shape[1]

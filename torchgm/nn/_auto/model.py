@@ -171,7 +171,7 @@ class Auto(StateSpaceModel, as_declared=True):
         """
         check_steps(self, y.shape[-2], 0, inputs, None)
         history, k, own = self._history(y, inputs), self.input_dim, self.num_holidays
-        mean, std = history.holiday_effects(history.y)
+        mean, std = history.holiday_effects()
         mean = pad(mean, (0, k - own), value=torch.nan)
         factor = pad(std, (0, k - own), value=torch.nan).diag_embed()
         plain = [k > own and not name.startswith("log_") for name in self._names]
