@@ -110,3 +110,5 @@ def test_a_forecast_far_outside_the_data_says_so(recwarn):
     assert not [x for x in recwarn if "far outside" in str(x.message)]
     with pytest.warns(UserWarning, match=r"far outside all its data: to 11\d.*from 0.01.* to 19"):
         fit.forecast(97)
+    with pytest.warns(UserWarning, match="far outside all its data"):
+        fit.plot_forecast(97)

@@ -214,9 +214,7 @@ class Fit:
         )
         free = columns["std"].isinf() & columns["mean"].isnan()  # heavy tails keep their mean
         self._warn_of(free.flatten(1).any(1), "some forecasts are NaN")
-        own = getattr(self._report.model, "family", None)  # which warns of this itself
-        if own is None and (warning := exclusions.far_outside(self._panel, columns)):
-            warn(warning, UserWarning)
+        exclusions.warn_if_far(self._report.model, self._panel, columns)
         return panel.table(columns, last=steps, rows=horizon)
 
     def residuals(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgm._data import Panel
-from torchgm._reports import plots, regimes, tables
+from torchgm._reports import exclusions, plots, regimes, tables
 from torchgm.nn._base import StateSpaceModel
 from torchgm.nn._volatility import StochasticVolatility
 
@@ -39,6 +39,7 @@ class Charts(NamedTuple):
         part, cells, note = self._narrow(series, most=12)
         levels = [level for pair in _INTERVALS.values() for level in pair]
         columns = tables.forecast(part.model, part.panel, horizon, levels)
+        exclusions.warn_if_far(part.model, part.panel, columns)
         future = part.panel.extend(horizon)
         bands = [_band(future, columns, *cell, last=horizon) for cell in cells]
         return plots.forecast(part._traces(cells), bands, f"Forecast{note}")

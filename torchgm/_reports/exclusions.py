@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgm._data import Panel
 from torchgm._data.errors import listing
 from torchgm._data.sample import Sample
+from torchgm._engines.diagnosis import warn
 from torchgm._reports import tables
 from torchgm.nn import _statistics
 
@@ -39,23 +40,24 @@ def never_seen(sample: Sample, panel: Panel) -> str:
     return f"there are no values of {names}, so nothing was learned of that part of the model"
 
 
-def far_outside(panel: Panel, forecast: tables.Columns) -> str:
-    """A warning of the means, `[B, H, m]`, that lie far from all the data; empty if none does."""
+def warn_if_far(model: object, panel: Panel, forecast: tables.Columns) -> None:
+    """Of the means, `[B, H, m]`, that lie far from all the data. A family warns by itself."""
     y, mean = panel.values, forecast["mean"]
     high, low = y.nan_to_num(-np.inf).amax(1, True), y.nan_to_num(np.inf).amin(1, True)
     beyond = (mean - high).maximum(low - mean) / (high - low)
     beyond = beyond.where((high > low) & mean.isfinite(), 0)
-    if not (far := (beyond > _FAR).any(1)).any():
-        return ""
+    if getattr(model, "family", None) is not None or not (far := (beyond > _FAR).any(1)).any():
+        return
     row, step, column = np.unravel_index(int(beyond.argmax()), beyond.shape)
     names = names_of(
         (label[len(panel.columns) > 1] for label in tables.labels(panel)), far.flatten()
     )
-    return (
+    message = (
         f"the forecast of {names} runs far outside all its data: to {mean[row, step, column]:.4g}"
         f"{' in one' * (int(far.sum()) > 1)}, for values from {low[row, 0, column]:.4g} to "
         f"{high[row, 0, column]:.4g}. Trust it only if its trend or its inputs can go that far"
     )
+    warn(message, UserWarning)
 
 
 def names_of(names: Iterable[str], chosen: Tensor | np.ndarray) -> str:
