@@ -133,7 +133,7 @@ def _prepare(
         if needs_every_step(model, found):
             found = sources.read_source(settings["data"], open_times=False)
     if writes_outputs():
-        print(found.describe(), end="\n\n", flush=True)
+        print(sources.with_seasons(config, found).describe(), end="\n\n", flush=True)
     return TableRun.of(settings, config, trusted, found)
 
 

@@ -83,7 +83,9 @@ class Run:
                 raise DataError(
                     say("the run's data are no longer at {}: give {}", source["path"], _NEW_DATA)
                 )
-            return sources.read_source(self.settings["data"], self._record, **options)
+            found = sources.read_source(self.settings["data"], self._record, **options)
+            wider = sources.with_seasons(self._blueprint, found)
+            return wider if wider.season == self._record.get("season") else found
         return read_alike(self._record, data, options, "run")
 
     def _report(self, panel: Panel) -> Report:

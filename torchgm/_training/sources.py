@@ -59,6 +59,11 @@ def with_absolute_path(data: dict[str, Any]) -> dict[str, Any]:
     return data | {"path": str(Path(str(data["path"])).expanduser().absolute()), "name": None}
 
 
+def with_seasons(config: Blueprint, panel: Panel) -> Panel:
+    """With those that the model will get."""
+    return panel.seasons_from(AUTO_CYCLES) if config.get(TARGET) == "torchgm.nn.Auto" else panel
+
+
 def model_for(
     config: Blueprint, panel: Panel, trusted: Trusted, seed: int, dtype: torch.dtype
 ) -> tuple[Blueprint, StateSpaceModel, Panel]:
@@ -72,8 +77,7 @@ def model_for(
         torch.manual_seed(seed)
         return blueprint, build_model(blueprint, trusted).to(dtype)
 
-    if config.get(TARGET) == "torchgm.nn.Auto":
-        panel = panel.seasons_from(AUTO_CYCLES)
+    panel = with_seasons(config, panel)
     inputs = panel.given_inputs
     if panel.num_holidays and shrinks_holidays(attempt(panel)[1]):
         inputs = panel.own_inputs  # `suit` adds the holidays
