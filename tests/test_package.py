@@ -41,5 +41,6 @@ def test_the_citation_has_the_version_and_the_licence():
 
 def test_every_import_is_declared():
     needed, extras = PROJECT["dependencies"], PROJECT["optional-dependencies"]
-    assert not undeclared(["torchgm", "examples"], needed + extras["tourism"])
+    assert not undeclared(["torchgm"], needed + extras["tourism"])
+    assert not undeclared(["examples"], needed + extras["benchmarks"])
     assert not undeclared(["tests"], needed + extras["test"])

@@ -1,9 +1,9 @@
 """Checks on the numbers, which say where a problem is."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from .._algebra.transforms import anywhere, peek
 from .chain import Chain, batch_first, tree_map
 from .problem import ARGUMENTS, PRIOR_AXES, STEP_AXES, Problem, changed_dtype
 
-_PACKAGES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+_PACKAGES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent), contextlib.__file__)
 _ALLOWED: ContextVar[list[Tensor] | None] = ContextVar("undetermined_allowed", default=None)
 
 
@@ -95,7 +95,7 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def undetermined_allowed() -> Iterator[list[Tensor]]:
     """List the masks that `warn_undetermined` gets in this thread, and give no warning."""
     masks: list[Tensor] = []
