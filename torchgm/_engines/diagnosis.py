@@ -1,6 +1,7 @@
 """Checks on the numbers, which say where a problem is."""
 
 import contextlib
+import functools
 import inspect
 import warnings
 from collections.abc import Iterator
@@ -19,7 +20,8 @@ from .._algebra.transforms import anywhere, peek
 from .chain import Chain, batch_first, tree_map
 from .problem import ARGUMENTS, PRIOR_AXES, STEP_AXES, Problem, changed_dtype
 
-_PACKAGES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent), contextlib.__file__)
+_PACKAGES: tuple[str, ...] = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+_PACKAGES += (contextlib.__file__, functools.__file__)  # whose decorators stand between
 _ALLOWED: ContextVar[list[Tensor] | None] = ContextVar("undetermined_allowed", default=None)
 
 
