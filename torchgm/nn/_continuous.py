@@ -73,7 +73,8 @@ def _matern_drift(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
 @cache
 def _matern_prior(n: int) -> list[list[float]]:
     like = torch.empty(0, dtype=torch.float64, device="cpu")
-    return discretize(*_matern_drift(n, like), _FORGOTTEN).noise_sqrt.tolist()
+    factor = discretize(*_matern_drift(n, like), _FORGOTTEN).noise_sqrt
+    return [[float(x) for x in row] for row in factor]  # older torch.func has no tolist
 
 
 class Matern(Component, as_declared=True):

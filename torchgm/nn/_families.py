@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch import distributions as D
 from torch.nn.functional import pad
 
-from .._algebra.arrays import cat, eye
+from .._algebra.arrays import cat, eye, vstack
 from .._algebra.errors import NumericalError
 from .._algebra.gaussian import Gaussian
 from .._algebra.linear_gaussian import LinearGaussian
@@ -337,7 +337,8 @@ def _with_noise_as_states(ssm: GaussMarkov) -> GaussMarkov:
     assert isinstance(initial, Gaussian)
     m = C.shape[-2]
     mean, *factors = initial._parts()
-    cov_sqrt, basis = (None if x is None else pad(x, (0, 0, 0, m)) for x in factors)
+    # Older torch cannot pad a factor with no columns.
+    cov_sqrt, basis = (x if x is None else vstack(x, x.new_zeros(m, x.shape[-1])) for x in factors)
     assert cov_sqrt is not None
     return GaussMarkov(
         Gaussian(pad(mean, (0, m)), cov_sqrt, basis),

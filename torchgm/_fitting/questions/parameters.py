@@ -36,6 +36,7 @@ def error_axes(report: Report) -> tuple[Tensor, Tensor]:
     gradient, hessian = curvature(sample, free, report.abilities.objective != "exact")
     known &= hessian.isfinite().all((1, 2)).cpu()
     sizes, axes = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
+    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # as on any LAPACK
     lengths = sizes.rsqrt().where(sizes > _FLAT + 10 * gradient.norm(dim=1, keepdim=True), 0)
     return (axes * lengths[:, None] * free[..., None]).permute(2, 0, 1).to(sample.y), known
 
