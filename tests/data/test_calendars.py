@@ -1,6 +1,5 @@
-"""Business exports: absent rows, unfinished periods, open times, clocks, holidays and kinds."""
+"""Business calendars: absent rows, unfinished periods, open times and clocks."""
 
-import pickle
 import warnings
 
 import numpy as np
@@ -9,23 +8,10 @@ import pytest
 import torch
 
 import torchgm as gm
+from tests.data.business import DAYS, SUMS, level, noise, noted
 from torchgm._data import DataError
 from torchgm._data.options import RELEASED
 from torchgm._reading import read
-
-SUMS = {"frequency": "daily", "duplicates": "sum"}
-
-
-def noise(size, std=1.0, seed=0):
-    return np.random.default_rng(seed).normal(0, std, size)
-
-
-def noted(panel, text):
-    return any(text in note for note in panel.notes)
-
-
-def level(**arguments):
-    return gm.nn.Structural("level", **arguments)
 
 
 @pytest.fixture(scope="module")
@@ -116,9 +102,6 @@ def open_hours(weeks, zone=None, saturday=False):
     times = pd.date_range("2024-03-04", periods=weeks * 168, freq="h", tz=zone)
     day, hour = times.day_of_week, times.hour
     return times[(hour >= 9) & ((day < 5) & (hour < 17) | saturday & (day == 5) & (hour < 13))]
-
-
-DAYS = pd.date_range("2024-01-01", periods=70)
 
 
 @pytest.mark.parametrize(
@@ -225,132 +208,6 @@ def test_two_readings_at_one_time_are_a_step_of_zero():
     assert read(pd.concat([frame, frame]), duplicates="keep").values.shape[1] == 80
 
 
-@pytest.fixture
-def offers():
-    kinds = np.random.default_rng(0).choice(["", "", "Half price", "bundle"], 70)
-    y = 50 + 20 * (kinds == "Half price") + 8 * (kinds == "bundle") + noise(70, 0.5)
-    return pd.DataFrame({"date": DAYS, "y": np.r_[y[:64], [np.nan] * 6], "offer": kinds})
-
-
-def test_an_input_of_words_has_an_effect_for_each_kind(offers):
-    fit = gm.fit(level(input_dim=1), offers, inputs="offer")
-    assert fit._panel.input_names == ("offer=bundle", "offer=Half price")
-    np.testing.assert_allclose(fit.parameters["regression.coefficients"], [8, 20], atol=0.5)
-    later = offers[offers.offer != "bundle"].assign(offer=offers.offer.str.upper())
-    assert fit.apply(later)._panel.input_names == fit._panel.input_names
-    with pytest.raises(DataError, match=r"'gift' is a kind that the model was not fitted to"):
-        fit.apply(offers.replace("bundle", "gift"))
-
-
-def test_a_kind_that_only_the_future_has_is_named(offers):
-    offers.loc[67, "offer"] = "gift"
-    with pytest.warns(UserWarning, match="'gift'"):
-        fit = gm.fit(level(input_dim=1), offers, inputs="offer")
-    assert len(fit.forecast()) == 3
-    with pytest.raises(DataError, match="'gift'"):
-        fit.forecast(6)
-
-
-@pytest.mark.parametrize("before", [np.nan, 0])
-def test_an_input_may_be_empty_before_a_launch(before):
-    frame = pd.DataFrame({"date": DAYS[:9], "old": 5.0, "new": 3.0, "price": np.arange(9.0)})
-    frame.loc[:2, ["new", "price"]] = before, np.nan
-    for data in frame, frame.drop(columns="old"), frame[::-1]:
-        assert read(data, inputs="price").inputs.flatten().tolist() == [3] * 4 + [4, 5, 6, 7, 8]
-    frame.loc[5, "price"] = np.nan
-    with pytest.raises(DataError, match=r"row 5 .* no input 'price'"):
-        read(frame, inputs="price")
-    assert read([np.nan, 1, 2], inputs=[np.nan, 4, 5]).inputs.flatten().tolist() == [4, 4, 5]
-
-
-def dates_of(panel, name):
-    column = panel.inputs[0, :, panel.input_names.index(name)].numpy()
-    return list(panel.times[0][column > 0].strftime("%F").unique())
-
-
-@pytest.mark.parametrize(
-    ("step", "expected"),
-    [
-        ("D", ["2023-04-09", "2024-03-31"]),
-        ("6h", ["2023-04-09", "2024-03-31"]),
-        ("W-MON", ["2023-04-03", "2024-03-25"]),
-        ("W-FRI", ["2023-04-14", "2024-04-05"]),
-        ("MS", ["2023-04-01", "2024-03-01"]),
-    ],
-)
-def test_holidays_fall_on_the_steps_that_cover_them_and_need_no_rows(step, expected):
-    times = pd.date_range("2023", "2024-02", freq=step)
-    panel = read(pd.Series(noise(len(times)), times), holidays="US")
-    assert dates_of(panel.extend(len(times) // 2), "Easter Sunday") == expected
-    assert ("Christmas Day" in panel.input_names) == (step != "MS")
-
-
-@pytest.mark.parametrize("lag", [0, 6])
-def test_the_data_show_whether_a_week_begins_or_ends_on_its_date(lag):
-    sundays = pd.date_range("2019", "2023", freq="W-SUN")
-    begins = sundays - pd.Timedelta(days=lag)
-    peak = (begins.month == 11) & (begins.day >= 18) & (begins.day <= 24)  # Thanksgiving's week
-    peak = peak if lag == 0 else (begins.month == 11) & (begins.day >= 19) & (begins.day <= 25)
-    panel = read(pd.Series(10 * peak + noise(len(peak)), sundays), holidays="US")
-    assert dates_of(panel, "Thanksgiving Day") == list(sundays[peak].strftime("%F"))
-
-
-def test_every_form_of_a_table_of_holidays_is_read_alike(tmp_path):
-    days, names = ["2024-01-15", "2024-02-20", "2024-02-25"], ["fair", "fair", "match"]
-    frame = pd.DataFrame({"holiday": names, "ds": pd.to_datetime(days)})
-    frame.to_csv(tmp_path / "a.csv", index=False)
-    frame.to_csv(tmp_path / "b.csv", index=False, header=False, date_format="%d.%m.%Y", sep=";")
-    by_name = {"fair": days[:2], "match": days[2]}
-    forms = frame, frame.set_index("ds").holiday, dict(zip(days, names, strict=True)), by_name
-    forms += (frame.assign(holiday=["fair", "Fair", "match"], kind="local"),)
-    data = pd.Series(noise(70), DAYS)
-    for form in (*forms, tmp_path / "a.csv", str(tmp_path / "b.csv"), ["US", frame]):
-        panel = read(data, holidays=form)
-        assert (dates_of(panel, "fair"), dates_of(panel, "match")) == (days[:2], days[2:])
-    for form in days, set(days):
-        assert dates_of(read(data, holidays=form), "Holiday") == days
-    eves = read(data, holidays=frame.assign(lower_window=-1, upper_window=0))
-    assert dates_of(eves, "match -1") == ["2024-02-24"]
-
-
-@pytest.mark.parametrize(
-    ("data", "holidays", "message"),
-    [
-        (pd.Series(1.0, DAYS), "Narnia", "holidays='Narnia' is no file, and no country"),
-        (pd.Series(1.0, DAYS), "US-XX", "XX"),
-        (pd.Series(1.0, DAYS), "none.csv", "none.csv of holidays="),
-        (pd.Series(1.0, DAYS), pd.DataFrame({"a": [1]}), "one column of dates"),
-        (pd.Series(1.0, DAYS), pd.Series(DAYS.day == 5, DAYS), "a row for every day"),
-        (pd.Series(1.0, DAYS), pd.Series(1 * (DAYS.day == 5), DAYS), "a row for every day"),
-        (pd.Series(1.0, DAYS), pd.DataFrame({"d": DAYS[:2], "a": "x", "b": "z"}), "call one"),
-        (pd.Series([1.0, 2, 3]), "US", "needs dates"),
-        ([1.0, 2, 3], "US", "needs a table"),
-    ],
-)
-def test_faulty_holidays_are_refused(data, holidays, message):
-    with pytest.raises(DataError, match=message):
-        read(data, holidays=holidays)
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        lambda: level(log=True),
-        lambda: gm.nn.ARIMA((0, 1, 1)),
-        lambda: gm.nn.VAR(2),
-        lambda: gm.nn.GaussianProcess(gm.nn.Matern(0.5)),
-        lambda: level(family="poisson"),
-    ],
-)
-def test_a_model_makes_room_for_holidays(model):
-    days = pd.date_range("2024-01-01", periods=100)
-    fair = days.day == 5
-    frame = pd.DataFrame((100 + 80 * fair + noise((2, 100), 2)).round().T, days, ["a", "b"])[:-8]
-    fit = gm.fit(model(), frame, holidays={"fair": list(days[fair])})
-    ahead = pickle.loads(pickle.dumps(fit)).apply(frame).forecast(8)
-    np.testing.assert_allclose(ahead["mean"], 100 + 80 * (ahead.time.dt.day == 5), rtol=0.06)
-
-
 def test_a_short_saturday_keeps_the_daily_pattern():
     times = open_hours(5, saturday=True)
     true = 100 + 60 * np.exp(-((times.hour - 12.5) ** 2) / 3)
@@ -401,10 +258,3 @@ def test_clocks_may_change_at_midnight():
     times = pd.date_range("2024-09-01", periods=240, freq="h", tz="America/Santiago")
     data = pd.Series(office(times) + noise(240), times).drop(times[171:173])
     assert noted(read(data), "2024-09-08 03:00")
-
-
-def test_yes_is_a_kind_among_other_words(offers):
-    frame = offers.assign(offer=np.resize(["no", "yes", "maybe"], 70))
-    assert read(frame, inputs="offer").input_names == ("offer=maybe", "offer=yes")
-    with pytest.raises(DataError, match="out of inputs="):
-        read(offers.assign(offer=np.resize(["1", "2", "3+"], 70)), inputs="offer")
